@@ -1,0 +1,59 @@
+package bond
+
+import (
+	"encoding/binary"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+// key is a state key, or a prefix of some: a table's letter, then parts.
+// Every part has a fixed size or starts with its length, and numbers are
+// big-endian, so a prefix matches whole parts and scans go in numeric order.
+type key string
+
+// The tables, with the parts of their keys and the type of their values.
+const (
+	keyChannel    key = "C" // Channel
+	keyLastBag    key = "B" // uint64
+	keyLastSerial key = "S" // uint64
+
+	keyMembers    key = "m" // account: Member
+	keyNodes      key = "n" // node: nodeRecord
+	keyValidators key = "v" // validator key: Account
+	keyActive     key = "a" // account: seat
+	keyWaiting    key = "w" // account: Account, for candidates and the suspended
+	keyInvites    key = "i" // invite key: Invitation
+
+	keyBags        key = "b" // bag: Bag
+	keyHeld        key = "h" // node, bag: BagID
+	keyCommitments key = "c" // bag, CID: commitmentRecord
+	keyByCID       key = "x" // CID, serial: objectRef
+	keyBySHA1      key = "s" // SHA-1, serial: objectRef
+	keyRemovals    key = "r" // node, CID, bag: Removal
+	keyRemovers    key = "o" // bag, CID, node: peer.ID
+
+	keyReports key = "p" // accused, reporter, kind: OpenReport
+	keyTimers  key = "t" // time, key of a member or report: timer
+	keyGrace   key = "g" // height, key of a member or report: timer
+
+	keySeen      key = "z" // TxID: Height
+	keySeenQueue key = "y" // time, TxID: seenEntry
+)
+
+func (k key) id(id [32]byte) key  { return k + key(id[:]) }
+func (k key) number(n uint64) key { return key(binary.BigEndian.AppendUint64([]byte(k), n)) }
+func (k key) bag(b BagID) key     { return k.number(uint64(b)) }
+func (k key) node(n peer.ID) key  { return k.text(string(n)) }
+func (k key) cid(c cid.Cid) key   { return k.text(c.KeyString()) }
+func (k key) sha1(h [20]byte) key { return k + key(h[:]) }
+
+func (k key) text(s string) key {
+	return key(binary.AppendUvarint([]byte(k), uint64(len(s)))) + key(s)
+}
+
+func commitmentKey(b BagID, c cid.Cid) key { return keyCommitments.bag(b).cid(c) }
+
+func reportKey(accused, reporter Account, kind ReportKind) key {
+	return keyReports.id(accused).id(reporter).text(string(kind))
+}

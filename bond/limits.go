@@ -1,0 +1,73 @@
+package bond
+
+import (
+	"strings"
+	"time"
+
+	"github.com/ipfs/go-cid"
+
+	"github.com/surety-store/surety/internal/fault"
+)
+
+const (
+	// MaxTxSize is the size of the largest transaction, in bytes. It holds an
+	// Announce with every field at its limit.
+	MaxTxSize = 32 << 10
+	// MaxAddrs is the most addresses that one node announces.
+	MaxAddrs = 64
+
+	maxAddr       = 384     // bytes; a relayed address on a long host name is under 300
+	maxName       = 64      // characters of a channel's name
+	maxLabel      = 1024    // bytes; file systems allow 255 characters of up to 4
+	maxCID        = 128     // bytes; 36 with SHA-256, 68 with SHA-512
+	maxSetting    = 64      // bytes of a setting's key, and of its value
+	maxObjectSize = 1 << 50 // 1 PiB
+
+	// maxActive bounds the validators, whose votes grow with the square of their number.
+	maxActive = 150
+
+	// maxCredit bounds a setting or one issue, so that a slip of the owner's
+	// cannot use up the 64 bits of the total and so block every later join.
+	maxCredit Credit = 1e18
+
+	// Times and heights in transactions stay far enough below 2^63 that adding
+	// any period to them is safe.
+	maxTime   Time   = 1 << 47 // the year 6429
+	maxHeight Height = 1 << 62
+
+	minPeriod = time.Second
+	maxPeriod = 3650 * day
+	day       = 24 * time.Hour
+)
+
+func checkAddrs(addrs []string) error {
+	if len(addrs) > MaxAddrs {
+		return fault.Invalid.Errorf("%d addresses are over the limit of %d", len(addrs), MaxAddrs)
+	}
+	for _, a := range addrs {
+		// Only the outline is checked: what a multiaddr parser accepts changes
+		// with its version, and validators must agree.
+		blank := strings.ContainsFunc(a, func(r rune) bool { return r <= ' ' || r == 0x7f })
+		if len(a) > maxAddr || blank || !strings.HasPrefix(a, "/") {
+			return fault.Invalid.Errorf("%.80q is no multiaddr of at most %d bytes", a, maxAddr)
+		}
+	}
+	return nil
+}
+
+func checkCID(c cid.Cid) error {
+	if !c.Defined() {
+		return fault.Invalid.Errorf("the CID is missing")
+	}
+	if c.ByteLen() > maxCID {
+		return fault.Invalid.Errorf("a CID of %d bytes is over the limit of %d", c.ByteLen(), maxCID)
+	}
+	return nil
+}
+
+func checkAmount(c Credit) error {
+	if c == 0 || c > maxCredit {
+		return fault.Invalid.Errorf("the amount must be from 1 to %d, not %d", maxCredit, c)
+	}
+	return nil
+}

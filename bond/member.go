@@ -1,0 +1,115 @@
+package bond
+
+import "github.com/surety-store/surety/internal/fault"
+
+// save writes m's record and tells of the change.
+func (l *ledger) save(m Member) {
+	put(l, keyMembers.id(m.Account), m)
+	l.emit(Event{Kind: MemberChanged, Account: m.Account, Node: m.Node})
+}
+
+// setState is the one way to change a member's state, and keeps its role and
+// the indexes in step. It reports whether m left the active set. The caller
+// saves m, and then passes that result to settle.
+func (l *ledger) setState(m *Member, to State) (left bool) {
+	left = m.State == StateActive
+	if left {
+		l.remove(keyActive.id(m.Account))
+	} else if m.waiting() {
+		l.remove(keyWaiting.id(m.Account))
+	}
+	m.State, m.Ready, m.Approvals = to, to == StateActive, nil
+	switch {
+	case to == StateActive:
+		put(l, keyActive.id(m.Account), seat{Account: m.Account, Node: m.Node, Validator: m.Validator, Since: l.block.Height})
+	case m.waiting():
+		put(l, keyWaiting.id(m.Account), m.Account)
+	case m.Role == RoleProvider:
+		m.Role = RoleMember
+	}
+	return left
+}
+
+// isLastActive reports whether the ledger would have no validator without m.
+func (l *ledger) isLastActive(m Member) bool { return m.State == StateActive && len(l.seats()) == 1 }
+
+func (s *state) findMember(a Account) (Member, error) {
+	m, ok := s.current(a)
+	if !ok {
+		return m, fault.NotFound.Errorf("account %s is no member of this channel", a)
+	}
+	return m, nil
+}
+
+// Recover moves the signer's account to a new node and retires the old one.
+// A provider becomes a candidate again, and keeps its bond. Naming the keys
+// that the account has already changes nothing.
+type Recover struct {
+	Node NodeBinding `cbor:"1,keyasint"`
+}
+
+func (a Recover) check() error { return a.Node.check() }
+
+func (a Recover) apply(l *ledger, m Member) error {
+	if err := a.Node.Verify(l.channel.ID, m.Account); err != nil {
+		return err
+	}
+	old := m.Node
+	if a.Node.Node == old && a.Node.Validator == m.Validator {
+		return nil
+	}
+	if l.isLastActive(m) {
+		return fault.Refused.Errorf("the last active provider cannot move to a new node: let another provider join first")
+	}
+	if err := l.bind(&m, a.Node.Node, a.Node.Validator); err != nil {
+		return err
+	}
+	if m.Node != old {
+		m.Addrs = nil
+		l.voidAcceptances(old)
+		for _, r := range list[Removal](l.state, keyRemovals.node(old)) {
+			l.clearRemoval(old, r)
+		}
+	}
+	left := m.Role == RoleProvider && l.setState(&m, StateCandidate)
+	l.save(m)
+	l.settle(left)
+	return nil
+}
+
+// Remove takes an account down one step, and burns nothing. A provider becomes
+// a member and keeps its bond. Any other member leaves the channel, and its
+// bond starts to unlock. Only the owner signs it.
+type Remove struct {
+	Account Account `cbor:"1,keyasint"`
+}
+
+func (Remove) check() error { return nil }
+
+func (a Remove) apply(l *ledger, signer Member) error {
+	if err := l.ownerOnly(signer, "remove a member"); err != nil {
+		return err
+	}
+	m, err := l.findMember(a.Account)
+	switch {
+	case err != nil:
+		return err
+	case l.isLastActive(m):
+		return fault.Refused.Errorf("the last active provider cannot be removed: let another provider join first")
+	case m.Role == RoleProvider:
+		left := l.setState(&m, StateMember)
+		l.save(m)
+		l.settle(left)
+		return nil
+	case m.Account == l.channel.Owner:
+		return fault.Refused.Errorf("the owner cannot leave its channel")
+	}
+	l.setState(&m, StateRemoved)
+	m.Addrs = nil
+	if m.Bond > 0 {
+		l.withdraw(&m)
+	}
+	l.voidAcceptances(m.Node)
+	l.save(m)
+	return nil
+}
