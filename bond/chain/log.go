@@ -1,0 +1,46 @@
+package chain
+
+import (
+	"fmt"
+	"log/slog"
+	"strings"
+
+	cmtlog "github.com/cometbft/cometbft/libs/log"
+)
+
+// logger takes CometBFT's log. Its debug and info lines, dozens for each
+// block, are dropped, and errors that are routine go to slog's debug level.
+type logger struct {
+	log   *slog.Logger
+	fail  func(error)
+	quiet bool // all errors are routine, as are those about connections
+}
+
+func (logger) Debug(string, ...any)        {}
+func (logger) Info(string, ...any)         {}
+func (l logger) With(...any) cmtlog.Logger { return l }
+
+func (l logger) Warn(msg string, keyvals ...any) { l.log.Debug(msg, keyvals...) }
+
+func (l logger) Error(msg string, keyvals ...any) {
+	switch {
+	case strings.HasPrefix(msg, "CONSENSUS FAILURE") && len(keyvals) >= 2:
+		// The log is the only place where CometBFT tells why consensus died.
+		l.fail(fmt.Errorf("consensus failed: %w", panicError(keyvals[1])))
+		l.log.Debug(msg, keyvals...)
+	case l.quiet || routine(msg):
+		l.log.Debug(msg, keyvals...)
+	default:
+		l.log.Error("ledger: "+msg, keyvals...)
+	}
+}
+
+// routine reports whether an error comes with restarts and lagging peers.
+func routine(msg string) bool {
+	switch msg {
+	case "failed signing vote", "propose step; failed signing proposal", // the signer refuses a step it has passed
+		"failed to process message": // a vote or part from another round
+		return true
+	}
+	return false
+}

@@ -1,0 +1,209 @@
+package chain
+
+import (
+	"bytes"
+	"fmt"
+	"math"
+	"runtime"
+	"slices"
+	"weak"
+
+	"github.com/cosmos/iavl"
+	iavldb "github.com/cosmos/iavl/db"
+
+	"github.com/surety-store/surety/bond"
+)
+
+const (
+	// cachedNodes bounds each of the two caches of tree nodes to about 4 MiB.
+	cachedNodes = 10_000
+	// pruneStep is the fewest versions worth deleting. A commit deletes at most
+	// twice as many, so that a backlog never holds up a block.
+	pruneStep = 32
+)
+
+// state is the Merkle tree of the rules' records. Version 1 is the genesis
+// state, and version h+1 the state after block h. It is the bond.Store of the
+// block being applied, and is for one goroutine; its snapshots are for any.
+type state struct {
+	tree *iavl.MutableTree
+	// reader serves the snapshots. It has its own cache, because writing and
+	// pruning change cached nodes in place.
+	reader *iavl.MutableTree
+	held   []heldVersion // ascending
+	oldest int64         // version on disk
+}
+
+// heldVersion keeps a version on disk until its snapshot is garbage.
+type heldVersion struct {
+	version int64
+	by      weak.Pointer[snapshot]
+}
+
+func openState(db iavldb.DB, g bond.Genesis) (*state, error) {
+	open := func() *iavl.MutableTree {
+		const noFastIndex = true // it knows only the newest version, and races with commits
+		return iavl.NewMutableTree(db, cachedNodes, noFastIndex, iavl.NewNopLogger(),
+			iavl.SyncOption(true), iavl.FlushThresholdOption(math.MaxInt))
+	}
+	s := &state{tree: open(), reader: open()}
+	version, err := s.tree.Load()
+	if err != nil {
+		return nil, fmt.Errorf("load the state: %w", err)
+	}
+	if version == 0 {
+		if err := bond.Init(s, g); err != nil {
+			return nil, err
+		}
+		if err := s.commit(); err != nil {
+			return nil, err
+		}
+	}
+	for s.oldest = s.tree.Version(); s.tree.VersionExists(s.oldest - 1); {
+		s.oldest--
+	}
+	return s, nil
+}
+
+func (s *state) height() bond.Height { return bond.Height(s.tree.Version() - 1) }
+
+func (s *state) Get(key []byte) ([]byte, error) { return s.tree.Get(key) }
+
+func (s *state) Scan(prefix []byte, fn func(key, value []byte) bool) error {
+	return scan(s.tree.ImmutableTree, prefix, fn)
+}
+
+// Set skips a write that changes nothing: it would still change the tree's
+// hash, and each new hash calls for another block.
+func (s *state) Set(key, value []byte) error {
+	old, err := s.tree.Get(key)
+	if err != nil || old != nil && bytes.Equal(old, value) {
+		return err
+	}
+	_, err = s.tree.Set(bytes.Clone(key), append([]byte{}, value...))
+	return err
+}
+
+func (s *state) Delete(key []byte) error {
+	_, _, err := s.tree.Remove(key)
+	return err
+}
+
+// commit makes the writes so far a durable version.
+func (s *state) commit() error {
+	if _, _, err := s.tree.SaveVersion(); err != nil {
+		return fmt.Errorf("save the state: %w", err)
+	}
+	return nil
+}
+
+// prune deletes some of the versions older than any snapshot in use.
+func (s *state) prune() error {
+	free := slices.IndexFunc(s.held, func(h heldVersion) bool { return h.by.Value() != nil })
+	if free < 0 {
+		return nil
+	}
+	s.held = s.held[free:]
+	keep := min(s.held[0].version, s.oldest+2*pruneStep)
+	if keep < s.oldest+pruneStep {
+		return nil
+	}
+	if err := s.tree.DeleteVersionsTo(keep - 1); err != nil {
+		return fmt.Errorf("prune the state: %w", err)
+	}
+	s.oldest = keep
+	return nil
+}
+
+// snapshot returns the committed state, which head must describe.
+func (s *state) snapshot(head Head) (*snapshot, error) {
+	version := s.tree.Version()
+	tree, err := s.reader.GetImmutable(version)
+	if err != nil {
+		return nil, fmt.Errorf("read the state: %w", err)
+	}
+	snap := &snapshot{head: head, hash: s.tree.Hash(), tree: tree}
+	if snap.validators, err = bond.NewView(snap).Validators(); err != nil {
+		return nil, err
+	}
+	s.held = append(s.held, heldVersion{version, weak.Make(snap)})
+	return snap, nil
+}
+
+// snapshot is the state after one block.
+type snapshot struct {
+	head       Head
+	hash       []byte
+	validators []bond.Validator
+	tree       *iavl.ImmutableTree
+}
+
+func (s *snapshot) Get(key []byte) ([]byte, error) {
+	defer runtime.KeepAlive(s)
+	return s.tree.Get(key)
+}
+
+func (s *snapshot) Scan(prefix []byte, fn func(key, value []byte) bool) error {
+	defer runtime.KeepAlive(s)
+	return scan(s.tree, prefix, fn)
+}
+
+// check tries tx as if it were alone in the next block.
+func (s *snapshot) check(tx bond.Tx) error {
+	return bond.Check(s, bond.Block{Height: s.head.Height + 1, Time: s.head.Time}, tx)
+}
+
+// power returns the voting power of key, and of all validators.
+func (s *snapshot) power(key bond.ValidatorKey) (own, total int64) {
+	for _, v := range s.validators {
+		total += v.Power
+		if v.Key == key {
+			own = v.Power
+		}
+	}
+	return own, total
+}
+
+// decides reports whether key can commit blocks alone, so that none is made without it.
+func (s *snapshot) decides(key bond.ValidatorKey) bool {
+	own, total := s.power(key)
+	return 3*own > 2*total
+}
+
+// scan counts the keys first, because iavl's iterator takes a failed read for the end.
+func scan(t *iavl.ImmutableTree, prefix []byte, fn func(key, value []byte) bool) error {
+	first, _, err := t.GetWithIndex(prefix)
+	if err != nil {
+		return err
+	}
+	end, last := prefixEnd(prefix), t.Size()
+	if end != nil {
+		if last, _, err = t.GetWithIndex(end); err != nil {
+			return err
+		}
+	}
+	if first == last {
+		return nil
+	}
+	it := iavl.NewIterator(prefix, end, true, t)
+	for ; it.Valid(); it.Next() {
+		if !fn(it.Key(), it.Value()) {
+			return nil
+		}
+		first++
+	}
+	if first != last {
+		return fmt.Errorf("%d records under %q cannot be read from the ledger's database", last-first, prefix)
+	}
+	return nil
+}
+
+// prefixEnd returns the least key past all with this prefix, or nil if there is none.
+func prefixEnd(prefix []byte) []byte {
+	for i := len(prefix) - 1; i >= 0; i-- {
+		if prefix[i] != 0xff {
+			return append(bytes.Clone(prefix[:i]), prefix[i]+1)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,230 @@
+package chain
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"time"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+const (
+	// maxInFlight is the most submissions gossiped at once. Others wait their turn.
+	maxInFlight = 256
+	// The wait between repeats doubles from firstRepeat to lastRepeat.
+	firstRepeat = 100 * time.Millisecond
+	lastRepeat  = 2 * time.Second
+	// blockPatience is how long a submission waits with no block at all.
+	blockPatience = 20 * time.Second
+	// txPatience is how long it waits while blocks come without it.
+	txPatience = 2 * time.Minute
+	// refusalGrace is the time for a block that is under way to overturn a refusal.
+	refusalGrace = 100 * time.Millisecond
+	// rememberedBlocks is how long past its expiry the rules remember that a
+	// transaction was applied, at the least.
+	rememberedBlocks = 50
+)
+
+// Submit signs a, gossips it, and repeats it until it is final: on return View
+// shows it. A refusal by the rules comes back quickly, with its kind. With no
+// block for 20 seconds, or when ctx ends, Submit gives fault.Unavailable, and
+// the action may still take effect. It may be called before Run.
+func (c *Chain) Submit(ctx context.Context, key ed25519.PrivateKey, a bond.Action) error {
+	s := c.newSubmission(ctx)
+	for {
+		if err := s.catchUp(); err != nil {
+			return err
+		}
+		head := c.Head()
+		s.openAt = head.Height
+		err := s.deliver(bond.Sign(c.id, key, a, head.Time, head.Height))
+		if !errors.Is(err, bond.ErrExpired) {
+			return err
+		}
+		if c.Head().Height > s.openAt+rememberedBlocks {
+			return fault.Unavailable.Errorf("this node fell too far behind the ledger to tell whether the change took effect: look before you repeat it")
+		}
+		// The transaction was not applied and now never can be, so another cannot double it.
+	}
+}
+
+// Relay is Submit for a transaction that someone else signed, such as a join.
+func (c *Chain) Relay(ctx context.Context, tx bond.Tx) error { return c.newSubmission(ctx).deliver(tx) }
+
+// submission is the course of one action.
+type submission struct {
+	chain   *Chain
+	ctx     context.Context
+	height  bond.Height // the last one seen
+	blockAt time.Time   // when it was first seen
+	sentAt  time.Time   // when the action was first gossiped
+	openAt  bond.Height // the last height at which its transaction was known to be unapplied and good
+}
+
+func (c *Chain) newSubmission(ctx context.Context) *submission {
+	return &submission{chain: c, ctx: ctx, height: c.Head().Height, blockAt: time.Now()}
+}
+
+// deliver returns nil once tx is applied.
+func (s *submission) deliver(tx bond.Tx) error {
+	c := s.chain
+	// Peers would hold a malformed transaction against this node.
+	if _, err := bond.ParseTx(c.id, tx.Bytes()); err != nil {
+		return err
+	}
+	if err := s.catchUp(); err != nil {
+		return err
+	}
+	if err := s.takeSlot(); err != nil {
+		return err
+	}
+	defer func() { <-c.slots }()
+
+	var next time.Time
+	for pause := firstRepeat; ; {
+		changed := c.Changed()
+		if done, err := s.outcome(tx); done {
+			return err
+		}
+		if !time.Now().Before(next) {
+			s.publish(tx)
+			next, pause = time.Now().Add(pause), min(2*pause, lastRepeat)
+		}
+		if err := s.wait(changed, time.Until(next)); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *submission) publish(tx bond.Tx) {
+	if s.sentAt.IsZero() {
+		s.sentAt = time.Now()
+	}
+	t := (*s.chain.topics.Load())[topicOf(tx.Action())]
+	if err := t.Publish(s.ctx, tx.Bytes()); err != nil {
+		s.chain.cfg.Log.Debug("gossip a transaction", "err", err)
+	}
+}
+
+// outcome reports whether the course of tx has ended, and how.
+func (s *submission) outcome(tx bond.Tx) (done bool, err error) {
+	done, err = s.verdict(tx)
+	if err == nil {
+		return done, nil
+	}
+	if err := s.settle(); err != nil {
+		return true, err
+	}
+	return s.verdict(tx)
+}
+
+func (s *submission) verdict(tx bond.Tx) (done bool, err error) {
+	tip := s.chain.tip.Load()
+	if applied, err := bond.NewView(tip).Applied(tx.ID()); applied || err != nil {
+		return true, err
+	}
+	// Unavailable means that the signer has seen blocks which this node has not.
+	if err := tip.check(tx); err != nil && fault.Of(err) != fault.Unavailable {
+		return true, err
+	}
+	s.openAt = tip.head.Height
+	return false, nil
+}
+
+// settle waits for the blocks that other nodes may have already. The caller
+// may be acting on news from one of them, and a refusal must not be stale.
+func (s *submission) settle() error {
+	c := s.chain
+	if c.tip.Load().decides(c.self) {
+		return nil
+	}
+	if err := s.wait(nil, refusalGrace); err != nil {
+		return err
+	}
+	if err := s.catchUp(); err != nil {
+		return err
+	}
+	for target := bond.Height(c.peerTip.Load()); ; {
+		changed := c.Changed()
+		// The peer that claimed the target may have gone, or lied.
+		if c.Head().Height >= min(target, bond.Height(c.peerTip.Load())) {
+			return nil
+		}
+		if err := s.wait(changed, refusalGrace); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *submission) catchUp() error {
+	for {
+		changed := s.chain.Changed()
+		switch standing(s.chain.standing.Load()) {
+		case caughtUp:
+			return nil
+		case shutOut:
+			return fault.Refused.Errorf("the providers of channel %q do not count this node as a member: "+
+				"ask its owner for an invite", s.chain.cfg.Genesis.Name)
+		case behind:
+		}
+		if err := s.wait(changed, time.Second); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *submission) takeSlot() error {
+	for {
+		select {
+		case s.chain.slots <- struct{}{}:
+			return nil
+		case <-s.ctx.Done():
+		case <-s.chain.life.Done():
+		case <-time.After(time.Second):
+		}
+		if err := s.giveUp(); err != nil {
+			return err
+		}
+	}
+}
+
+// wait pauses until changed is closed or d has passed.
+func (s *submission) wait(changed <-chan struct{}, d time.Duration) error {
+	select {
+	case <-changed:
+		if s.ctx.Err() == nil {
+			return nil
+		}
+	case <-time.After(d):
+	case <-s.ctx.Done():
+	case <-s.chain.life.Done():
+	}
+	return s.giveUp()
+}
+
+// giveUp returns an error if there is reason to wait no longer.
+func (s *submission) giveUp() error {
+	c := s.chain
+	if height := c.Head().Height; height != s.height {
+		s.height, s.blockAt = height, time.Now()
+	}
+	var cause error
+	switch {
+	case s.ctx.Err() != nil:
+		cause = s.ctx.Err()
+	case c.life.Err() != nil:
+		cause = context.Cause(c.life)
+	case time.Since(s.blockAt) > blockPatience:
+		cause = errors.New("no block for " + blockPatience.String() + ", so too few providers may be running or reachable")
+	case !s.sentAt.IsZero() && time.Since(s.sentAt) > txPatience:
+		cause = errors.New("no provider took it up in " + txPatience.String())
+	default:
+		return nil
+	}
+	if s.sentAt.IsZero() {
+		return fault.Unavailable.Errorf("cannot reach the ledger's tip, so nothing was submitted: %w; see `surety status`", cause)
+	}
+	return fault.Unavailable.Errorf("the ledger has not confirmed the change: %w; it may still take effect; see `surety status`", cause)
+}
