@@ -1,0 +1,180 @@
+package p2p
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
+	"github.com/multiformats/go-multiaddr"
+	"github.com/multiformats/go-multistream"
+
+	"github.com/surety-store/surety/internal/fault"
+)
+
+const (
+	// openTimeout bounds finding a peer, dialling it and opening a stream.
+	openTimeout = 5 * time.Second
+	// dialTimeout bounds one try of all of a peer's addresses.
+	dialTimeout = 4 * time.Second
+	// quicDelay is TCP's head start, enough for its handshake across an ocean.
+	// QUIC starts at once when every TCP address has failed.
+	quicDelay = time.Second
+	// quicResend is less than QUIC waits before it repeats its first packet.
+	quicResend = 150 * time.Millisecond
+	// maxAddrs is how many addresses of a peer are taken from any one source.
+	maxAddrs = 32
+)
+
+var (
+	errClosed   = fault.Unavailable.Errorf("the node is shutting down")
+	errNoAnswer = errors.New("no answer in time")
+)
+
+// A dial is one try to connect to a peer, shared by all who want that.
+// libp2p would share it too, but it remembers each address's failure for as
+// long as anyone keeps asking, which hides a peer that has come back.
+type dial struct {
+	addrs  []multiaddr.Multiaddr
+	cancel context.CancelFunc
+	done   chan struct{}
+	err    error
+}
+
+// connect returns nil once there is a connection to p. It tries addrs and all
+// other addresses known for p, and fails only after a try that began during
+// this call. There is no backoff: callers pace themselves.
+func (h *Host) connect(ctx context.Context, p peer.ID, addrs []multiaddr.Multiaddr) error {
+	for joined := false; !h.Connected(p); joined = true {
+		d, began := h.joinDial(p, addrs)
+		if d == nil {
+			return errClosed
+		}
+		select {
+		case <-d.done:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		if d.err != nil && !errors.Is(d.err, context.Canceled) && (began || joined) && !h.Connected(p) {
+			return d.err
+		}
+	}
+	return nil
+}
+
+// joinDial returns the dial to p that is under way, or begins one. A dial that
+// lacks some of the known addresses is cut short, to make way for a better one.
+func (h *Host) joinDial(p peer.ID, addrs []multiaddr.Multiaddr) (d *dial, began bool) {
+	store := h.inner.Peerstore()
+	store.AddAddrs(p, addrs, peerstore.TempAddrTTL)
+	known := store.Addrs(p)
+
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if d := h.dials[p]; d != nil {
+		// A name that is resolved adds addresses too; only the caller's count.
+		if slices.ContainsFunc(addrs, func(a multiaddr.Multiaddr) bool {
+			return multiaddr.Contains(known, a) && !multiaddr.Contains(d.addrs, a)
+		}) {
+			d.cancel()
+		}
+		return d, false
+	}
+	ctx, cancel := context.WithTimeout(h.tasks.ctx, dialTimeout)
+	d = &dial{addrs: known, cancel: cancel, done: make(chan struct{})}
+	if !h.tasks.spawn(func() {
+		defer cancel()
+		d.err = h.dial(ctx, p, slices.ContainsFunc(known, isTCP))
+		h.mu.Lock()
+		delete(h.dials, p)
+		h.mu.Unlock()
+		close(d.done)
+	}) {
+		cancel()
+		return nil, false
+	}
+	h.dials[p] = d
+	return d, true
+}
+
+func (h *Host) dial(ctx context.Context, p peer.ID, hasTCP bool) error {
+	try := func() (network.Conn, error) {
+		h.swarm().Backoff().Clear(p)
+		return h.swarm().DialPeer(ctx, p)
+	}
+	start := time.Now()
+	conn, err := try()
+	// If the peer came up during the dial, TCP was refused and a repeated QUIC
+	// packet got through. TCP is worth a second try.
+	if err == nil && hasTCP && time.Since(start) > quicResend &&
+		isQUIC(conn.RemoteMultiaddr()) && conn.Stat().Direction == network.DirOutbound {
+		_ = conn.Close()
+		_, err = try()
+	}
+	if errors.Is(err, context.DeadlineExceeded) {
+		return errNoAnswer
+	}
+	return err
+}
+
+// newStream opens a stream on an existing connection. The first one of each
+// protocol waits a round trip to learn whether p serves it; later ones do not.
+func (h *Host) newStream(ctx context.Context, p peer.ID, id protocol.ID) (network.Stream, error) {
+	s, err := h.inner.NewStream(network.WithNoDial(ctx, "connect dials"), p, id)
+	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
+		return nil, fault.Unavailable.Errorf("peer %s does not serve %s: it may be starting, be in another channel or run another version", p, id)
+	} else if err != nil {
+		return nil, unreachable(p, err)
+	}
+	return s, nil
+}
+
+// unreachable says on one line why p could not be reached.
+func unreachable(p peer.ID, err error) error {
+	if d, ok := errors.AsType[*swarm.DialError](err); ok {
+		var causes []string
+		for _, e := range d.DialErrors {
+			cause := e.Cause.Error()
+			if errors.Is(e.Cause, swarm.ErrGaterDisallowedConnection) {
+				cause = "this node listens only on loopback, so it dials only loopback"
+			}
+			causes = append(causes, e.Address.String()+": "+cause)
+		}
+		if err = d.Cause; len(causes) > 0 {
+			err = errors.New(strings.Join(causes, "; "))
+		}
+	}
+	return fault.Unavailable.Errorf("cannot reach peer %s (%w); check that it runs and that its port is open", p, err)
+}
+
+// tcpFirst ranks addresses for dialling. TCP moves bulk data with less CPU.
+func tcpFirst(addrs []multiaddr.Multiaddr) []network.AddrDelay {
+	ranked := make([]network.AddrDelay, len(addrs))
+	for i, a := range addrs {
+		ranked[i].Addr = a
+		if !isTCP(a) {
+			ranked[i].Delay = quicDelay
+		}
+	}
+	return ranked
+}
+
+func isTCP(a multiaddr.Multiaddr) bool {
+	return len(a) == 2 && a[1].Code() == multiaddr.P_TCP
+}
+
+func isQUIC(a multiaddr.Multiaddr) bool {
+	return len(a) == 3 && a[2].Code() == multiaddr.P_QUIC_V1
+}
+
+func firstAddrs(addrs []multiaddr.Multiaddr) []multiaddr.Multiaddr {
+	return addrs[:min(len(addrs), maxAddrs)]
+}
+
+func (h *Host) swarm() *swarm.Swarm { return h.inner.Network().(*swarm.Swarm) }

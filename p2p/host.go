@@ -1,0 +1,257 @@
+// Package p2p connects the nodes of a channel: one libp2p host for each node
+// and, for each channel on it, streams, a DHT and gossip that only members
+// can use. It learns who is a member from a Roster, and knows nothing of files
+// or bonds.
+package p2p
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"os"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	golog "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/gologshim"
+	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
+	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
+	tls "github.com/libp2p/go-libp2p/p2p/security/tls"
+	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/multiformats/go-multiaddr"
+	"go.uber.org/zap/zapcore"
+
+	"github.com/surety-store/surety/internal/fault"
+)
+
+const (
+	// protocolRoot starts the ID of every protocol. It is the only ID that the
+	// host lists to its peers, so a stranger cannot learn its channels.
+	protocolRoot = "/surety/"
+	// streamWindow fills a 1 Gbit/s path with a round trip of 130 ms.
+	streamWindow = 16 << 20
+	// keepAlive is how long a TCP connection may be silent before it is pinged.
+	keepAlive = 5 * time.Second
+)
+
+// Config describes a host.
+type Config struct {
+	Key      ed25519.PrivateKey
+	Listen   []multiaddr.Multiaddr // TCP or QUIC; there is no default
+	Announce []multiaddr.Multiaddr // further addresses at which peers can reach it
+	Log      *slog.Logger          // nil for none
+}
+
+// Host is a node's identity and connections, shared by all of its channels.
+// Its methods are safe for concurrent use.
+type Host struct {
+	inner host.Host
+	log   *slog.Logger
+	tasks *tasks
+
+	mu       sync.RWMutex
+	channels map[string]*Channel
+	handlers map[protocol.ID]network.StreamHandler
+	dials    map[peer.ID]*dial
+}
+
+// NewHost listens on every address in cfg.Listen, or fails. If they are all
+// loopback addresses, the host dials only loopback addresses.
+//
+// It also silences the libp2p libraries in this process, unless
+// GOLOG_LOG_LEVEL asks for their logs.
+func NewHost(cfg Config) (*Host, error) {
+	key, err := crypto.UnmarshalEd25519PrivateKey(cfg.Key)
+	if err != nil {
+		return nil, fault.Invalid.Errorf("node key: %w", err)
+	}
+	silenceLibraries()
+	h := &Host{
+		log:      cfg.Log,
+		tasks:    newTasks(),
+		channels: map[string]*Channel{},
+		handlers: map[protocol.ID]network.StreamHandler{},
+		dials:    map[peer.ID]*dial{},
+	}
+	if h.log == nil {
+		h.log = slog.New(slog.DiscardHandler)
+	}
+	if h.inner, err = h.build(key, cfg); err != nil {
+		return nil, fmt.Errorf("start the network: %w", err)
+	}
+	h.inner.Network().Notify(&network.NotifyBundle{ConnectedF: h.onConnect})
+	h.inner.SetStreamHandlerMatch(protocolRoot, func(id protocol.ID) bool { return h.handler(id) != nil }, h.dispatch)
+	for _, addr := range cfg.Listen {
+		if err := h.listen(addr); err != nil {
+			return nil, errors.Join(err, h.Close())
+		}
+	}
+	return h, nil
+}
+
+func (h *Host) build(key crypto.PrivKey, cfg Config) (host.Host, error) {
+	confinement, err := confine(cfg.Listen)
+	if err != nil {
+		return nil, err
+	}
+	resources, err := newResourceManager(h.isMember)
+	if err != nil {
+		return nil, err
+	}
+	conns, err := connmgr.NewConnManager(keptConns, trimConnsAt)
+	if err != nil {
+		return nil, errors.Join(err, resources.Close())
+	}
+	muxer := *yamux.DefaultTransport
+	muxer.MaxStreamWindowSize = streamWindow
+	muxer.KeepAliveInterval = keepAlive
+	announce := slices.Clone(cfg.Announce)
+	inner, err := libp2p.New(
+		libp2p.Identity(key),
+		libp2p.UserAgent("surety"),
+		libp2p.NoListenAddrs,
+		// With SO_REUSEPORT, two nodes could bind one port and split its callers.
+		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
+		libp2p.Transport(quic.NewTransport),
+		libp2p.Security(tls.ID, tls.New),
+		libp2p.Muxer(yamux.ID, &muxer),
+		libp2p.DialRanker(tcpFirst),
+		// These detectors take a few dead peers for a dead network.
+		libp2p.UDPBlackHoleSuccessCounter(nil),
+		libp2p.IPv6BlackHoleSuccessCounter(nil),
+		libp2p.ResourceManager(resources),
+		libp2p.ConnectionManager(conns),
+		libp2p.AddrsFactory(func(addrs []multiaddr.Multiaddr) []multiaddr.Multiaddr {
+			return multiaddr.Unique(slices.Concat(announce, addrs))
+		}),
+		libp2p.DisableIdentifyAddressDiscovery(),
+		libp2p.DisableRelay(),
+		libp2p.DisableMetrics(),
+		libp2p.Ping(false),
+		confinement,
+	)
+	if err != nil {
+		return nil, errors.Join(err, conns.Close(), resources.Close())
+	}
+	return inner, nil
+}
+
+func (h *Host) listen(addr multiaddr.Multiaddr) error {
+	if !isTCP(addr) && !isQUIC(addr) {
+		return fault.Invalid.Errorf("cannot listen on %q: give an address like /ip4/0.0.0.0/tcp/PORT or /ip4/0.0.0.0/udp/PORT/quic-v1", addr)
+	}
+	// Listen would go on while any one address works, and drop the causes.
+	err := h.swarm().AddListenAddr(addr)
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return fault.Other.Errorf("cannot listen on %s: %w; stop the program that has the port, or choose another", addr, syscall.EADDRINUSE)
+	case err != nil:
+		return fault.Other.Errorf("cannot listen on %s: %w", addr, err)
+	}
+	return nil
+}
+
+func silenceLibraries() {
+	if os.Getenv("GOLOG_LOG_LEVEL") != "" {
+		return
+	}
+	gologshim.SetDefaultHandler(slog.DiscardHandler)
+	golog.SetPrimaryCore(zapcore.NewNopCore())
+	_ = os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true") // its only switch
+}
+
+// IDOf returns the ID of the host that has this key. It panics if key is not
+// of Ed25519's length.
+func IDOf(key ed25519.PrivateKey) peer.ID {
+	private, err := crypto.UnmarshalEd25519PrivateKey(key)
+	if err != nil {
+		panic(err)
+	}
+	id, err := peer.IDFromPrivateKey(private)
+	if err != nil {
+		panic(err)
+	}
+	return id
+}
+
+// ID returns the host's peer ID.
+func (h *Host) ID() peer.ID { return h.inner.ID() }
+
+// Addrs returns the addresses that peers can dial, without a /p2p part.
+func (h *Host) Addrs() []multiaddr.Multiaddr { return h.inner.Addrs() }
+
+// Listening returns the addresses as bound: 0.0.0.0 is kept, port 0 is not.
+func (h *Host) Listening() []multiaddr.Multiaddr {
+	addrs := h.inner.Network().ListenAddresses()
+	slices.SortFunc(addrs, multiaddr.Multiaddr.Compare)
+	return addrs
+}
+
+// Connected reports whether the host has a connection to p.
+func (h *Host) Connected(p peer.ID) bool {
+	return h.inner.Network().Connectedness(p) == network.Connected
+}
+
+// Knock opens a stream to a protocol that to serves with HandleOpen. This
+// host need not be in the channel. Failure is fault.Unavailable.
+func (h *Host) Knock(ctx context.Context, channel string, to peer.AddrInfo, name string) (network.Stream, error) {
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
+	if err := h.connect(ctx, to.ID, to.Addrs); err != nil {
+		return nil, unreachable(to.ID, err)
+	}
+	return h.newStream(ctx, to.ID, protocolID(channel, name))
+}
+
+// Close closes the host's channels and connections, and frees its ports.
+func (h *Host) Close() error {
+	h.tasks.cancel()
+	var errs []error
+	for _, c := range h.openChannels() {
+		errs = append(errs, c.Close())
+	}
+	errs = append(errs, h.inner.Close())
+	h.tasks.wait()
+	return errors.Join(errs...)
+}
+
+func (h *Host) openChannels() []*Channel {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	return slices.DeleteFunc(slices.Collect(maps.Values(h.channels)), func(c *Channel) bool { return c == nil })
+}
+
+// isMember reports whether p is in any of the host's channels.
+func (h *Host) isMember(p peer.ID) bool {
+	return slices.ContainsFunc(h.openChannels(), func(c *Channel) bool { return c.roster.IsMember(p) })
+}
+
+func (h *Host) handler(id protocol.ID) network.StreamHandler {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	return h.handlers[id]
+}
+
+func (h *Host) dispatch(s network.Stream) {
+	if fn := h.handler(s.Protocol()); fn != nil {
+		fn(s)
+	} else {
+		_ = s.ResetWithError(network.StreamShutdown)
+	}
+}
+
+func protocolID(channel, name string) protocol.ID {
+	return protocol.ID(protocolRoot + channel + "/" + name)
+}
