@@ -74,8 +74,8 @@ func checkNode(node peer.ID) error {
 	return nil
 }
 
-// bind makes these m's keys. A key stays with its first account for good, so
-// that what an old node did is still that account's to answer for.
+// bind makes these m's keys, and retires any other node that m had. A key stays
+// with its first account for good, which still answers for what an old node did.
 func (l *ledger) bind(m *Member, node peer.ID, validator ValidatorKey) error {
 	if n, known := get[nodeRecord](l.state, keyNodes.node(node)); !known {
 		put(l, keyNodes.node(node), nodeRecord{Account: m.Account})
@@ -86,6 +86,13 @@ func (l *ledger) bind(m *Member, node peer.ID, validator ValidatorKey) error {
 		put(l, keyValidators.id(validator), m.Account)
 	} else if owner != m.Account {
 		return fault.Refused.Errorf("the node's validator key belongs to account %s: use a new home", owner)
+	}
+	if old := m.Node; old != "" && old != node {
+		m.Addrs = nil
+		l.voidAcceptances(old)
+		for _, r := range list[Removal](l.state, keyRemovals.node(old)) {
+			l.clearRemoval(old, r)
+		}
 	}
 	m.Node, m.Validator = node, validator
 	return nil

@@ -54,8 +54,7 @@ func (a Recover) apply(l *ledger, m Member) error {
 	if err := a.Node.Verify(l.channel.ID, m.Account); err != nil {
 		return err
 	}
-	old := m.Node
-	if a.Node.Node == old && a.Node.Validator == m.Validator {
+	if a.Node.Node == m.Node && a.Node.Validator == m.Validator {
 		return nil
 	}
 	if l.isLastActive(m) {
@@ -63,13 +62,6 @@ func (a Recover) apply(l *ledger, m Member) error {
 	}
 	if err := l.bind(&m, a.Node.Node, a.Node.Validator); err != nil {
 		return err
-	}
-	if m.Node != old {
-		m.Addrs = nil
-		l.voidAcceptances(old)
-		for _, r := range list[Removal](l.state, keyRemovals.node(old)) {
-			l.clearRemoval(old, r)
-		}
 	}
 	left := m.Role == RoleProvider && l.setState(&m, StateCandidate)
 	l.save(m)

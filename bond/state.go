@@ -140,8 +140,11 @@ func (s *state) withoutVoid(r commitmentRecord) Commitment {
 }
 
 // counting returns the reports on accused whose reporters are among seats.
-func (s *state) counting(accused Account, seats []seat) []OpenReport {
-	return slices.DeleteFunc(list[OpenReport](s, keyReports.id(accused)), func(r OpenReport) bool {
-		return !seated(seats, r.Reporter)
-	})
+func (s *state) counting(accused Account, seats []seat) (reports []OpenReport) {
+	for r := range each[OpenReport](s, keyReports.id(accused)) {
+		if seated(seats, r.Reporter) {
+			reports = append(reports, r)
+		}
+	}
+	return reports
 }
