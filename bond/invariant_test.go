@@ -1,0 +1,140 @@
+package bond
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/internal/codec"
+)
+
+// audit checks what must hold between any two transactions. It rebuilds every
+// index from the records.
+type audit struct {
+	*state
+	t       tester
+	channel Channel
+	active  []seat
+	derived map[key][]byte
+	total   Credit
+}
+
+func checkInvariants(t tester, store *memory) {
+	t.Helper()
+	s := &state{r: store}
+	a := &audit{state: s, t: t, channel: s.channel(), active: s.seats(), derived: map[key][]byte{}}
+	a.members()
+	a.bags()
+	a.commitments()
+	a.reports()
+	a.power()
+	for _, e := range list[seenEntry](s, keySeenQueue) {
+		derive(a, keySeen.id(e.ID), need[Height](s, keySeen.id(e.ID)))
+	}
+	equal(t, "store error", s.err, nil)
+	equal(t, "credit held", a.total, a.channel.Issued-a.channel.Burned)
+
+	indexes := []key{keyActive, keyWaiting, keyHeld, keyByCID, keyBySHA1, keyRemovals, keyTimers, keyGrace, keySeen}
+	for k := range store.data {
+		a.require(a.derived[key(k)] != nil || !slices.Contains(indexes, key(k[:1])), "stray index entry", k)
+	}
+	for k, want := range a.derived {
+		a.require(bytes.Equal(store.data[string(k)], want), "missing or wrong index entry", k)
+	}
+}
+
+func derive[T any](a *audit, k key, v T) { a.derived[k] = codec.Encode(v) }
+
+func (a *audit) require(ok bool, what string, subject any) {
+	if !ok {
+		a.t.Fatalf("%s: %+v", what, subject)
+	}
+}
+
+func (a *audit) members() {
+	for _, m := range list[Member](a.state, keyMembers) {
+		a.total += m.Credit + m.Bond + m.Unbonding
+		a.require(need[nodeRecord](a.state, keyNodes.node(m.Node)).Account == m.Account, "node of another account", m)
+		a.require(need[Account](a.state, keyValidators.id(m.Validator)) == m.Account, "validator of another account", m)
+		a.require(need[Bag](a.state, keyBags.bag(m.Bag)).Owner == m.Account, "bag of another account", m)
+		a.require((m.Role == RoleProvider) == (m.waiting() || m.State == StateActive), "role and state disagree", m)
+		a.require(m.Role != RoleProvider || m.Bond > 0, "provider without a bond", m)
+		a.require(m.Bond == 0 || m.State != StateBurned && m.State != StateRemoved, "bond that should be gone", m)
+		a.require((m.Unbonding > 0) == (m.Unlocks.Time > 0), "unbonding without a deadline", m)
+		if m.State == StateActive {
+			since := need[seat](a.state, keyActive.id(m.Account)).Since
+			derive(a, keyActive.id(m.Account), seat{m.Account, m.Node, m.Validator, since, len(list[BagID](a.state, keyHeld.node(m.Node)))})
+		}
+		if m.waiting() {
+			derive(a, keyWaiting.id(m.Account), m.Account)
+			approved := 3*len(approvalsAmong(m, a.active)) >= 2*len(a.active)
+			a.require(!m.Ready || !approved || m.Bond < a.channel.Settings.ProviderBond, "should be active", m)
+		}
+		if m.Unbonding > 0 {
+			a.require(m.Unlocks.Time > m.WithdrawnAt.add(a.channel.Settings.ReportWindow), "unlocks within the report window", m)
+			_, armed := get[timer](a.state, m.timer().key())
+			if armed || len(list[OpenReport](a.state, keyReports.id(m.Account))) == 0 {
+				derive(a, m.timer().key(), m.timer())
+			}
+		}
+	}
+}
+
+func (a *audit) bags() {
+	for _, b := range list[Bag](a.state, keyBags) {
+		distinct := slices.Compact(slices.Sorted(slices.Values(b.Holders)))
+		want := min(a.channel.Settings.Replicas, len(a.active))
+		a.require(len(b.Holders) == want && len(distinct) == want, "wrong number of holders", b)
+		for _, node := range b.Holders {
+			m, _ := a.byNode(node)
+			a.require(m.State == StateActive, "holder is not active", b)
+			derive(a, keyHeld.node(node).bag(b.ID), b.ID)
+		}
+	}
+}
+
+func (a *audit) commitments() {
+	for _, r := range list[commitmentRecord](a.state, keyCommitments) {
+		c := a.withoutVoid(r)
+		a.total += c.Deposit
+		for _, k := range c.indexKeys() {
+			derive(a, k, objectRef{c.Bag, c.Object.CID})
+		}
+		for _, node := range c.Accepted {
+			m, ok := a.byNode(node)
+			a.require(ok && m.State != StateBurned, "accepted by a node that is gone", c)
+		}
+		a.require(list[peer.ID](a.state, keyRemovers.bag(c.Bag).cid(c.Object.CID)) == nil, "removal of a committed object", c)
+	}
+	removals := list[Removal](a.state, keyRemovals)
+	a.require(len(removals) == len(list[peer.ID](a.state, keyRemovers)), "removal indexes differ in size", removals)
+	for _, r := range removals {
+		for _, node := range list[peer.ID](a.state, keyRemovers.bag(r.Bag).cid(r.CID)) {
+			derive(a, keyRemovals.node(node).cid(r.CID).bag(r.Bag), r)
+		}
+	}
+}
+
+func (a *audit) reports() {
+	for _, r := range list[OpenReport](a.state, keyReports) {
+		derive(a, r.timer().key(), r.timer())
+		m := a.member(r.Accused)
+		a.require(m.Bond+m.Unbonding > 0, "report with nothing to burn", r)
+		a.require(3*len(a.counting(r.Accused, a.active)) < 2*len(a.active), "should have burned", r)
+	}
+}
+
+func (a *audit) power() {
+	a.require(seated(a.active, a.channel.Senior), "senior is not active", a.channel)
+	var total, most int64
+	set := validators(a.active, a.channel.Senior)
+	for _, v := range set {
+		total, most = total+v.Power, max(most, v.Power)
+	}
+	if len(set) < 4 {
+		a.require(3*most > 2*total, "no senior", set)
+	} else {
+		a.require(most*int64(len(set)) == total, "unequal power", set)
+	}
+}

@@ -1,0 +1,143 @@
+package bond
+
+import (
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+func TestRefusals(t *testing.T) {
+	w := newWorld(t, 2)
+	owner, provider := w.owner, w.providers[1]
+	member, candidate, stranger := w.join("member", RoleMember), w.join("candidate", RoleProvider), newActor("stranger")
+	removed := w.join("removed", RoleMember)
+	w.do(owner, Remove{removed.account})
+	stored := file("stored", 100)
+	w.do(member, Commit{Object: stored})
+	bag := w.of(member).Bag
+	w.do(owner, Accept{bag, stored.CID, 1, owner.node})
+	w.do(owner, reportOn(candidate))
+
+	invite, used, soon, fresh := w.invite(RoleMember), w.invite(RoleMember), w.block.Time.add(time.Hour), [32]byte{1}
+	early := newActor("early")
+	w.do(early, w.joinWith(used, early))
+	withProofs := func(node, validator actor) NodeBinding {
+		b := stranger.binding(w.id)
+		b.NodeProof, b.ValidatorProof = node.binding(w.id).NodeProof, validator.binding(w.id).ValidatorProof
+		return b
+	}
+	sameValidator := stranger
+	sameValidator.validatorKey = owner.validatorKey
+	longCID := must(cid.Cast(append([]byte{1, 0x55, 0, 127}, make([]byte, 127)...)))
+	rsaNode := peer.ID(stored.CID.Hash())
+	const invalid, refused, notFound = fault.Invalid, fault.Refused, fault.NotFound
+
+	for _, c := range []struct {
+		by     actor
+		action Action
+		kind   fault.Kind
+		text   string
+	}{
+		{stranger, PostBond{1}, refused, "no member"},
+		{removed, PostBond{1}, refused, "no member"},
+		{removed, Recover{removed.on("new").binding(w.id)}, refused, "no member"},
+
+		{provider, Invite{fresh, RoleMember, 1, soon}, refused, "only the owner"},
+		{owner, Invite{fresh, "owner", 1, soon}, invalid, "no role"},
+		{owner, Invite{[32]byte{}, RoleMember, 1, soon}, invalid, "no key"},
+		{owner, Invite{fresh, RoleMember, maxCredit + 1, soon}, invalid, "at most"},
+		{owner, Invite{fresh, RoleMember, 1, 0}, invalid, "out of range"},
+		{owner, Invite{fresh, RoleMember, 1, w.block.Time}, refused, "clock"},
+		{owner, Invite{fresh, RoleMember, 1, w.block.Time.add(14*day+5*time.Minute) + 1}, refused, "unbond-period (14d)"},
+		{owner, Invite{fresh, RoleProvider, 1e12 - 1, soon}, refused, "provider-bond"},
+		{owner, Invite{publicKey(used), RoleMember, 1, soon}, refused, "already"},
+
+		{stranger, w.joinWith(testKey("guess"), stranger), refused, "no such invite"},
+		{stranger, w.joinWith(used, stranger), refused, "used"},
+		{stranger, w.joinWith(invite, newActor("other")), invalid, "invite's key did not sign"},
+		{stranger, NewJoin(ChannelID{1}, invite, stranger.account, stranger.binding(w.id)), invalid, "invite's key did not sign"},
+		{stranger, NewJoin(w.id, invite, stranger.account, withProofs(member, stranger)), invalid, "keys of node"},
+		{stranger, NewJoin(w.id, invite, stranger.account, withProofs(stranger, member)), invalid, "keys of node"},
+		{stranger, NewJoin(w.id, invite, stranger.account, member.binding(w.id)), invalid, "keys of node"},
+		{stranger, Join{Invite: publicKey(invite), Node: stranger.binding(w.id)}, invalid, "lacks"},
+		{stranger, w.joinWith(invite, stranger.on("member's machine")), refused, "belongs to account " + member.account.String()},
+		{stranger, w.joinWith(invite, stranger.on("removed's machine")), refused, "belongs to"},
+		{stranger, w.joinWith(invite, sameValidator), refused, "validator key belongs"},
+		{member, w.joinWith(invite, member.on("new")), refused, "already"},
+
+		{member, Recover{}, invalid, "lacks"},
+		{member, Recover{member.on("new").binding(ChannelID{1})}, invalid, "keys of node"},
+		{member, Recover{member.on("owner's machine").binding(w.id)}, refused, "belongs to"},
+
+		{provider, Set{"replicas", "2"}, refused, "only the owner"},
+		{owner, Set{"report-window", "14d"}, invalid, "longer"},
+		{owner, Set{"replicas", strings.Repeat(" ", 64) + "2"}, invalid, "at most"},
+		{provider, Issue{provider.account, 1}, refused, "only the owner"},
+		{owner, Issue{member.account, 0}, invalid, "amount"},
+		{owner, Issue{member.account, maxCredit + 1}, invalid, "amount"},
+		{owner, Issue{stranger.account, 1}, notFound, "no member"},
+		{owner, Issue{removed.account, 1}, notFound, "no member"},
+		{provider, Remove{member.account}, refused, "only the owner"},
+		{owner, Remove{removed.account}, notFound, "no member"},
+
+		{member, PostBond{0}, invalid, "amount"},
+		{member, PostBond{1e14 - 99}, refused, "has 99999999999900"},
+		{member, WithdrawBond{}, refused, "no bond"},
+		{provider, WithdrawBond{}, refused, "active provider"},
+
+		{member, Announce{[]string{"/a"}}, refused, "only a provider"},
+		{provider, Announce{slices.Repeat([]string{"/a"}, MaxAddrs+1)}, invalid, "over the limit"},
+		{provider, Announce{[]string{"/" + strings.Repeat("a", maxAddr)}}, invalid, "no multiaddr"},
+		{provider, Announce{[]string{"/a\n"}}, invalid, "no multiaddr"},
+		{member, Ready{}, refused, "not a provider"},
+		{candidate, Approve{candidate.account}, refused, "only an active provider"},
+		{provider, Approve{member.account}, refused, "not a candidate"},
+		{provider, Approve{stranger.account}, notFound, "no member"},
+
+		{member, Commit{Object: cas.Object{SHA1: stored.SHA1}}, invalid, "CID is missing"},
+		{member, Commit{Object: cas.Object{CID: longCID, Dir: true}}, invalid, "over the limit"},
+		{member, Commit{Object: file("new", -1)}, invalid, "sizes"},
+		{member, Commit{Object: cas.Object{CID: stored.CID, Dir: true, DAGSize: 1<<50 + 1}}, invalid, "sizes"},
+		{member, Commit{Object: cas.Object{CID: stored.CID}}, invalid, "needs its SHA-1"},
+		{member, Commit{Object: cas.Object{CID: stored.CID, Dir: true, SHA1: stored.SHA1}}, invalid, "a tree has no"},
+		{member, Commit{Object: cas.Object{CID: stored.CID, Dir: true, Manifest: stored.SHA1}}, invalid, "a tree has no"},
+		{member, Commit{file("new", 1), strings.Repeat("a", maxLabel+1)}, invalid, "label"},
+		{member, Commit{Object: file("new", 1e14-99)}, refused, "deposit takes"},
+		{member, Commit{Object: file("stored", 101)}, refused, "remove it first"},
+		{provider, Accept{bag, stored.CID, 2, provider.node}, refused, "serial is 1"},
+		{provider, Accept{bag, stored.CID, 1, owner.node}, refused, "not the current node"},
+		{provider, Accept{bag, stored.CID, 1, ""}, invalid, "Ed25519"},
+		{provider, Accept{bag, testCID("new"), 1, provider.node}, notFound, "not in bag"},
+		{provider, Accept{99, stored.CID, 1, provider.node}, refused, "no holder"},
+		{candidate, Accept{bag, stored.CID, 1, candidate.node}, refused, "no holder"},
+		{owner, Delete{stored.CID}, notFound, "not in bag"},
+		{member, Delete{}, invalid, "CID is missing"},
+		{provider, Release{Bag: bag}, invalid, "CID is missing"},
+
+		{member, reportOn(provider), refused, "only an active provider"},
+		{candidate, reportOn(provider), refused, "only an active provider"},
+		{provider, reportOn(provider), refused, "itself"},
+		{provider, reportOn(member), refused, "no bond"},
+		{provider, reportOn(stranger), notFound, "never in this channel"},
+		{owner, reportOn(candidate), refused, "open already"},
+		{provider, Report{candidate.node, "rude", stored.CID, stored.CID}, invalid, "no kind"},
+		{provider, Report{rsaNode, BadBytes, stored.CID, stored.CID}, invalid, "Ed25519"},
+		{provider, Report{candidate.node, BadBytes, longCID, stored.CID}, invalid, "over the limit"},
+		{provider, Report{candidate.node, BadBytes, stored.CID, cid.Undef}, invalid, "CID is missing"},
+	} {
+		t.Run(c.text, func(t *testing.T) {
+			w.t = t
+			w.refuse(c.by, c.action, c.kind, c.text)
+		})
+	}
+	w.t = t
+	w.do(stranger, w.joinWith(invite, stranger)) // no refusal used the invite up
+	w.do(provider, Report{Accused: candidate.node, Kind: BadBytes, Block: stored.CID})
+}

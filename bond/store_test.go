@@ -1,0 +1,113 @@
+package bond
+
+import (
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/surety-store/surety/internal/codec"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+func TestOverlayReadsAsIfFlushed(t *testing.T) {
+	seedRapid(t)
+	rapid.Check(t, func(t *rapid.T) {
+		keys := rapid.StringMatching("[abc]{1,2}")
+		base := newMemory()
+		for _, k := range rapid.SliceOf(keys).Draw(t, "stored") {
+			base.data[k] = []byte("old")
+		}
+		writes := rapid.MapOf(keys, rapid.SampledFrom([][]byte{nil, []byte("new")})).Draw(t, "writes")
+		o, flushed := &overlay{base, writes}, base.clone()
+		wantFault(t, o.flush(flushed), fault.None, "")
+
+		prefix, limit := rapid.StringMatching("[abc]?").Draw(t, "prefix"), rapid.IntRange(1, 13).Draw(t, "limit")
+		scan := func(r Reader) (seen []string) {
+			wantFault(t, r.Scan([]byte(prefix), func(k, v []byte) bool {
+				seen = append(seen, string(k)+"="+string(v))
+				return len(seen) < limit
+			}), fault.None, "")
+			return seen
+		}
+		equal(t, "scan", scan(o), scan(flushed))
+		k := []byte(keys.Draw(t, "key"))
+		equal(t, "get", must(o.Get(k)), must(flushed.Get(k)))
+	})
+}
+
+// failing fails one of its calls, with a kind that must not pass for a refusal.
+type failing struct {
+	*memory
+	callsLeft int
+}
+
+func (f *failing) call(do func() error) error {
+	if f.callsLeft--; f.callsLeft == -1 {
+		return fault.Unavailable.Errorf("disk gone")
+	}
+	return do()
+}
+
+func (f *failing) Get(k []byte) ([]byte, error) {
+	return f.data[string(k)], f.call(func() error { return nil })
+}
+
+func (f *failing) Scan(prefix []byte, fn func(k, v []byte) bool) error {
+	return f.call(func() error { return f.memory.Scan(prefix, fn) })
+}
+
+func (f *failing) Set(k, v []byte) error { return f.call(func() error { return f.memory.Set(k, v) }) }
+func (f *failing) Delete(k []byte) error { return f.call(func() error { return f.memory.Delete(k) }) }
+
+func TestStoreFailureIsNeverARefusal(t *testing.T) {
+	w, o, joiner := newWorld(t, 3), file("data", 1), newActor("ada")
+	p := w.providers
+	w.do(w.owner, Commit{Object: o})
+	w.do(p[2], Accept{1, o.CID, 1, p[2].node})
+	w.do(p[0], reportOn(p[2]))
+	w.do(w.bonded("bob", 1), WithdrawBond{})
+	apply := func(by actor, a Action) func(Store) error {
+		tx := w.sign(by, a)
+		return func(s Store) error { _, err := Apply(s, w.block, tx); return err }
+	}
+	for name, run := range map[string]func(Store) error{
+		"join":    apply(joiner, w.joinWith(w.invite(RoleProvider), joiner)),
+		"burn":    apply(p[1], reportOn(p[2])),
+		"recover": apply(p[2], Recover{p[2].on("new").binding(w.id)}),
+		"remove":  apply(w.owner, Remove{p[1].account}),
+		"delete":  apply(w.owner, Delete{o.CID}),
+		"source":  func(s Store) error { return NewView(s).MaySource(p[1].node, 1) },
+		"begin": func(s Store) error {
+			_, err := Begin(s, Block{Height: 999, Time: w.block.Time.add(15 * day), DoubleSigners: []ValidatorKey{p[1].validator}})
+			return err
+		},
+		"list": func(s Store) (last error) {
+			for _, err := range NewView(s).Commitments(1) {
+				last = err
+			}
+			return last
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			for calls := 0; ; calls++ {
+				store := &failing{w.store.clone(), calls}
+				err := run(store)
+				if store.callsLeft >= 0 {
+					wantFault(t, err, fault.None, "")
+					return
+				}
+				wantFault(t, err, fault.Other, "disk gone")
+			}
+		})
+	}
+}
+
+func TestUnreadableStateStopsTheLedger(t *testing.T) {
+	for text, record := range map[string][]byte{"damaged": {0xff}, "missing": nil, "version 2": codec.Encode(Channel{Version: 2})} {
+		w := newWorld(t, 1)
+		w.store.data[string(keyChannel)] = record
+		_, err := Begin(w.store, w.block)
+		wantFault(t, err, fault.Other, text)
+		wantFault(t, Check(w.store, w.block, w.sign(w.owner, Ready{})), fault.Other, text)
+	}
+}
