@@ -1,0 +1,174 @@
+package cas
+
+import (
+	"crypto/sha1"
+	"fmt"
+	"hash"
+	"hash/crc32"
+	"sync"
+	"sync/atomic"
+)
+
+// pageSize is the length of every page of a file but the last. A file that is
+// no longer has no pages.
+const pageSize = 20_000_000
+
+// laneDepth is how many chunks a lane of a pipeline may fall behind.
+const laneDepth = 6
+
+func checksum(data []byte) uint32 { return crc32.Checksum(data, crc32.MakeTable(crc32.Castagnoli)) }
+
+// lane takes all the bytes of a file in order. It must not keep them.
+type lane func([]byte) error
+
+// pipeline passes each chunk of a file through several lanes at once. The
+// first chunk is handled in place, so a small file starts no goroutine.
+type pipeline struct {
+	lanes  []lane
+	queues []chan *chunk
+	begun  bool
+	wg     sync.WaitGroup
+	err    atomic.Pointer[error]
+}
+
+type chunk struct {
+	data, buf []byte
+	users     atomic.Int32
+}
+
+// feed passes data on and then recycles buf, in which data may lie. The error
+// may come from an earlier chunk.
+func (p *pipeline) feed(data, buf []byte) error {
+	if !p.begun {
+		p.begun = true
+		for _, l := range p.lanes {
+			p.pass(l, data)
+		}
+		recycle(buf)
+		return p.failure()
+	}
+	if p.queues == nil {
+		p.start()
+	}
+	c := &chunk{data: data, buf: buf}
+	c.users.Store(int32(len(p.queues)))
+	for _, q := range p.queues {
+		q <- c
+	}
+	return p.failure()
+}
+
+func (p *pipeline) start() {
+	for _, l := range p.lanes {
+		q := make(chan *chunk, laneDepth)
+		p.queues = append(p.queues, q)
+		p.wg.Go(func() {
+			for c := range q {
+				p.pass(l, c.data)
+				if c.users.Add(-1) == 0 {
+					recycle(c.buf)
+				}
+			}
+		})
+	}
+}
+
+func (p *pipeline) pass(l lane, data []byte) {
+	if p.failure() != nil {
+		return
+	}
+	if err := l(data); err != nil {
+		p.err.CompareAndSwap(nil, new(err))
+	}
+}
+
+func (p *pipeline) failure() error {
+	if err := p.err.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// finish waits for the lanes. It must be called once, also after an error.
+func (p *pipeline) finish() error {
+	for _, q := range p.queues {
+		close(q)
+	}
+	p.wg.Wait()
+	return p.failure()
+}
+
+// aliaser computes the SHA-1 of a file and of each of its pages, in two lanes.
+// The first page's hash is a by-product of the whole's.
+type aliaser struct {
+	whole hash.Hash
+	size  int64
+	first SHA1
+
+	page   hash.Hash
+	offset int64
+	later  []SHA1
+}
+
+func newAliaser() *aliaser {
+	return &aliaser{whole: sha1.New(), page: sha1.New()}
+}
+
+func (a *aliaser) lanes() []lane { return []lane{a.hashWhole, a.hashPages} }
+
+func (a *aliaser) hashWhole(data []byte) error {
+	rest := pageSize - a.size
+	a.size += int64(len(data))
+	if rest > 0 && rest <= int64(len(data)) {
+		a.whole.Write(data[:rest])
+		a.first, data = SHA1(a.whole.Sum(nil)), data[rest:]
+	}
+	a.whole.Write(data)
+	return nil
+}
+
+func (a *aliaser) hashPages(data []byte) error {
+	for len(data) > 0 {
+		n := min(pageSize-a.offset%pageSize, int64(len(data)))
+		if a.offset >= pageSize {
+			a.page.Write(data[:n])
+		}
+		a.offset, data = a.offset+n, data[n:]
+		if a.offset > pageSize && a.offset%pageSize == 0 {
+			a.later = append(a.later, SHA1(a.page.Sum(nil)))
+			a.page.Reset()
+		}
+	}
+	return nil
+}
+
+// item returns the record of the file, once the lanes have finished.
+func (a *aliaser) item() item {
+	it := item{Size: a.size, SHA1: SHA1(a.whole.Sum(nil))}
+	if a.size > pageSize {
+		it.Pages = append([]SHA1{a.first}, a.later...)
+		if a.size%pageSize != 0 {
+			it.Pages = append(it.Pages, SHA1(a.page.Sum(nil)))
+		}
+	}
+	return it
+}
+
+// page returns the range of the file's ith page.
+func (it item) page(i int) (start, end int64) {
+	start = int64(i) * pageSize
+	return start, min(start+pageSize, it.Size)
+}
+
+// manifest returns kachery's compact manifest of a file that has pages.
+func (it item) manifest() []byte {
+	text := fmt.Appendf(nil, `{"size":%d,"sha1":"%s","chunks":[`, it.Size, it.SHA1)
+	for i, page := range it.Pages {
+		if i > 0 {
+			text = append(text, ',')
+		}
+		start, end := it.page(i)
+		text = fmt.Appendf(text, `{"start":%d,"end":%d,"sha1":"%s"}`, start, end, page)
+	}
+	return append(text, "]}"...)
+}

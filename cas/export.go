@@ -1,0 +1,118 @@
+package cas
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/surety-store/surety/cas/internal/disk"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// exportPrefix begins the name of the folder in which an export is built.
+const exportPrefix = ".surety-export-"
+
+// Export writes an ordinary copy of a file, page or folder to dest, checking
+// every block. The copy appears whole and durable, or not at all. If dest
+// exists, the error is fault.Invalid and wraps fs.ErrExist, unless o.Overwrite
+// is set; even then only a folder replaces a folder.
+func (s *Store) Export(ctx context.Context, p Place, dest string, o ExportOptions) error {
+	r, err := s.Reader(p.Root.CID, AnyChannel)
+	if err != nil {
+		return err
+	}
+	if dest, err = s.checkDest(dest, p.Dir, o.Overwrite); err != nil {
+		return err
+	}
+	parent, name := filepath.Dir(dest), exportPrefix+rand.Text()
+	work, note := filepath.Join(parent, name), s.path(tmpDir, name)
+	// The note lets Open clear up after a crash. An export works without it, as
+	// it must when the store's disk is full.
+	if os.Symlink(work, note) == nil {
+		defer s.removeOrWarn(note)
+	}
+	if err := os.Mkdir(work, 0o700); err != nil {
+		return fmt.Errorf("cannot write in %q: %w", parent, cause(err))
+	}
+	defer s.removeOrWarn(work)
+
+	built := filepath.Join(work, "new")
+	u := unpacker{source: r, meter: &meter{report: o.Progress, total: p.Length}, mode: 0o666}
+	if p.Dir && p.CID != p.Root.CID {
+		u.meter.total = -1
+	}
+	if err := u.unpack(ctx, p, built); err != nil {
+		return err
+	}
+	if err := disk.SyncTree(work, u.entries); err != nil {
+		return err
+	}
+	switch err = disk.RenameNew(built, dest); {
+	case !errors.Is(err, fs.ErrExist):
+	case !o.Overwrite:
+		err = exists(dest)
+	case p.Dir:
+		err = disk.Swap(built, dest, work+".old")
+	default:
+		err = os.Rename(built, dest)
+	}
+	if err != nil {
+		return err
+	}
+	u.meter.finish(u.meter.done)
+	return disk.Sync(parent)
+}
+
+func exists(dest string) error {
+	return fault.Invalid.Errorf("cannot write %q: %w: choose another name, or ask to overwrite it", dest, fs.ErrExist)
+}
+
+// checkDest refuses early what an export must not replace, and returns dest
+// as an absolute path.
+func (s *Store) checkDest(dest string, dir, overwrite bool) (string, error) {
+	if dest == "" {
+		return "", fault.Invalid.Errorf("the path to write to is empty")
+	}
+	dest, err := filepath.Abs(dest)
+	if err != nil {
+		return "", err
+	}
+	parent, err := realPath(filepath.Dir(dest))
+	if err != nil {
+		return "", fault.Invalid.Errorf("cannot write in %q: %w", parent, cause(err))
+	}
+	home, err := realPath(s.home)
+	if err != nil {
+		return "", err
+	}
+	resolved := filepath.Join(parent, filepath.Base(dest))
+	for _, own := range storeDirs() {
+		if contains(filepath.Join(home, own), resolved) {
+			return "", fault.Invalid.Errorf("%q lies within the store: choose a path outside it", dest)
+		}
+	}
+	switch info, err := os.Lstat(resolved); {
+	case errors.Is(err, fs.ErrNotExist):
+	case err != nil:
+		return "", fault.Invalid.Errorf("cannot write %q: %w", dest, cause(err))
+	case !overwrite:
+		return "", exists(dest)
+	case contains(resolved, home):
+		return "", fault.Invalid.Errorf("%q contains the store, and cannot be overwritten", dest)
+	case info.IsDir() && !dir:
+		return "", fault.Invalid.Errorf("%q is a folder, and a file does not replace one: name a path within it", dest)
+	case info.Mode().Type()&^(fs.ModeDir|fs.ModeSymlink) != 0:
+		return "", fault.Invalid.Errorf("%q is a %s, and cannot be overwritten", dest, kindOf(info.Mode()))
+	}
+	return resolved, nil
+}
+
+// contains reports whether path is dir or lies under it.
+func contains(dir, path string) bool {
+	rel, err := filepath.Rel(dir, path)
+	return err == nil && filepath.IsLocal(rel)
+}

@@ -1,0 +1,282 @@
+package cas
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"io"
+	"os"
+	"strings"
+	"sync/atomic"
+	"syscall"
+
+	"github.com/ipfs/go-cid"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/surety-store/surety/cas/internal/unixfs"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// fetchPrefix begins the name of a partial fetch and of its folder under tmp.
+const fetchPrefix = "fetch-"
+
+// fetchName names the partial fetch of id on a channel. Channels share none,
+// so that a peer cannot learn what came from another.
+func fetchName(id cid.Cid, channel string) string {
+	root, scope := shorten(id), sha256.Sum256([]byte(channel))
+	return fetchPrefix + hex.EncodeToString(root[:]) + "." + hex.EncodeToString(scope[:16])
+}
+
+// fetchLock returns the key that all fetches of one CID take turns on.
+func fetchLock(name string) string {
+	key, _, _ := strings.Cut(name, ".")
+	return key
+}
+
+// shortID stands for a CID in a table that has one for each file of a tree.
+type shortID [16]byte
+
+func shorten(id cid.Cid) shortID {
+	sum := sha256.Sum256(id.Bytes())
+	return shortID(sum[:])
+}
+
+// Fetch brings a whole file or tree into the store under its own CID, and
+// returns once it would survive a power cut. It asks only for the blocks that
+// it finds neither in an earlier attempt nor intact in an object of the same
+// channel, so it also resumes, and mends a damaged object. An error of the
+// source keeps its kind; a malformed DAG is fault.Invalid.
+func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOptions) (Object, error) {
+	if err := o.Hold.validate(); err != nil {
+		return Object{}, err
+	}
+	name := fetchName(id, o.Hold.Channel)
+	unlock, err := s.busy.lock(ctx, fetchLock(name))
+	if err != nil {
+		return Object{}, err
+	}
+	defer unlock()
+	if object, held, err := s.holdIfIntact(ctx, id, o); held {
+		return object, err
+	}
+	f, err := s.newFetch(name, src, o)
+	if err != nil {
+		return Object{}, err
+	}
+	object, err := f.run(ctx, id)
+	if err != nil && f.worthResuming(err) {
+		return Object{}, errors.Join(err, f.flush())
+	}
+	defer s.removeOrWarn(f.dir)
+	if err == nil {
+		err = o.accept(object)
+	}
+	if err != nil {
+		f.discard()
+		return Object{}, err
+	}
+	if err := f.commit(object, o.Hold, ""); err != nil {
+		return Object{}, err
+	}
+	f.meter.finish(object.Size)
+	return object, nil
+}
+
+// holdIfIntact spares the fetch of an object that the channel has in good order.
+func (s *Store) holdIfIntact(ctx context.Context, id cid.Cid, o FetchOptions) (object Object, held bool, err error) {
+	r, err := s.root(id, o.Hold.Channel)
+	if err != nil || r.Linked != "" || (view{s: s, root: r}).checkAll(ctx, nil) != nil {
+		return Object{}, false, nil
+	}
+	if err := o.accept(r.Object); err != nil {
+		return Object{}, true, err
+	}
+	if err := s.AddHold(id, o.Hold); err != nil {
+		return Object{}, fault.Of(err) != fault.NotFound, err
+	}
+	(&meter{report: o.Progress}).finish(r.Object.Size)
+	return r.Object, true, nil
+}
+
+// FetchPage stores the range p of the file p.CID as a file of its own.
+func (s *Store) FetchPage(ctx context.Context, src Source, p Place, o FetchOptions) (Object, error) {
+	if p.Dir || p.Offset < 0 || p.Length < 0 || p.Offset > unixfs.MaxSize || p.Length > unixfs.MaxSize {
+		return Object{}, fault.Invalid.Errorf("%d bytes at %d of %s are not a range of a file", p.Length, p.Offset, p.CID)
+	}
+	if err := cmp.Or(o.within(p.Length, p.Length), s.needRoom(p.Length)); err != nil {
+		return Object{}, err
+	}
+	return s.put(ctx, PutOptions{Hold: o.Hold, Progress: o.Progress}, "", func(put *putter) (Object, error) {
+		put.meter.total = p.Length
+		r, stop := piped(ctx, func(ctx context.Context, w io.Writer) error {
+			return Read(ctx, src, p.CID, p.Offset, p.Offset+p.Length, w)
+		})
+		defer stop()
+		object, err := put.putStream(ctx, r, item{Top: true, Stored: true})
+		if err != nil {
+			return Object{}, err
+		}
+		if object.Size != p.Length {
+			return Object{}, fault.Invalid.Errorf("file %s ends before byte %d", p.CID, p.Offset+p.Length)
+		}
+		return object, o.accept(object)
+	})
+}
+
+// piped returns a reader of what write writes. The function stop ends write and waits for it.
+func piped(ctx context.Context, write func(context.Context, io.Writer) error) (_ io.Reader, stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	r, w := io.Pipe()
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		w.CloseWithError(write(ctx, w))
+	}()
+	return r, func() {
+		cancel()
+		r.CloseWithError(context.Canceled)
+		<-done
+	}
+}
+
+func (o FetchOptions) within(size, dagSize int64) error {
+	if o.MaxSize >= 0 && size > o.MaxSize {
+		return fault.Refused.Errorf("the content has at least %d bytes, and %d are allowed", size, o.MaxSize)
+	}
+	if o.MaxDAGSize >= 0 && dagSize > o.MaxDAGSize {
+		return fault.Refused.Errorf("the content's blocks have at least %d bytes, and %d are allowed", dagSize, o.MaxDAGSize)
+	}
+	return nil
+}
+
+func (o FetchOptions) accept(object Object) error {
+	if err := o.within(object.Size, object.DAGSize); err != nil || o.Check == nil {
+		return err
+	}
+	return o.Check(object)
+}
+
+// fetch is one attempt at one object.
+type fetch struct {
+	*draft
+	opts    FetchOptions
+	src     Source
+	dir     string // of its staging files, each named by its CID
+	resumed bool
+	window  *semaphore.Weighted
+	meter   *meter
+	// What is known so far of the object's sizes. A file that a tree repeats counts once.
+	size, dagSize atomic.Int64
+}
+
+func (s *Store) newFetch(name string, src Source, o FetchOptions) (*fetch, error) {
+	f := &fetch{
+		opts: o, src: src, dir: s.path(tmpDir, name),
+		window: semaphore.NewWeighted(windowSize),
+		meter:  &meter{report: o.Progress},
+	}
+	set, err := s.partialSet(name)
+	if err != nil {
+		return nil, err
+	}
+	err = os.Mkdir(f.dir, 0o700)
+	if f.resumed = errors.Is(err, os.ErrExist); err != nil && !f.resumed {
+		return nil, err
+	}
+	if set != "" {
+		f.draft, f.resumed = s.draftOf(set), true
+		return f, nil
+	}
+	f.draft, err = s.newDraft(name)
+	return f, err
+}
+
+func (f *fetch) run(ctx context.Context, id cid.Cid) (Object, error) {
+	top, err := f.asker(ctx).first(id)
+	switch {
+	case err != nil:
+		return Object{}, err
+	case top.IsDir():
+		return f.fetchTree(ctx, top)
+	case top.Kind == unixfs.Symlink:
+		return Object{}, fault.Invalid.Errorf("%s is a symbolic link: get the folder that it lies in", id)
+	}
+	f.meter.total = top.Size
+	if err := cmp.Or(f.opts.within(top.Size, top.Size), f.count(top.Size, 0)); err != nil {
+		return Object{}, err
+	}
+	return f.fetchFile(ctx, top, true)
+}
+
+// count adds to the sizes and enforces the caller's limits.
+func (f *fetch) count(size, dagSize int64) error {
+	if size = f.size.Add(size); size > unixfs.MaxSize {
+		return tooLarge()
+	}
+	return f.opts.within(size, f.dagSize.Add(dagSize))
+}
+
+// worthResuming reports whether there is partial data that a later attempt can use.
+func (f *fetch) worthResuming(err error) bool {
+	if !f.resumed && f.dagSize.Load() == 0 {
+		return false
+	}
+	if _, ok := errors.AsType[sourceError](err); ok || errors.Is(err, syscall.ENOSPC) {
+		return true
+	}
+	return fault.Of(err) != fault.Invalid && fault.Of(err) != fault.Refused
+}
+
+// asker gets blocks from this machine if it can, and from the source otherwise.
+func (f *fetch) asker(ctx context.Context) asker {
+	remote := askerOf(ctx, f.src)
+	return func(w Want) promise {
+		if b, ok := f.local(w.CID); ok {
+			return func() (Block, error) { return b, ctx.Err() }
+		}
+		return remote(w)
+	}
+}
+
+// local looks for a block in this fetch and in the objects of its channel. It
+// checks the hash, so no record can mislead it; any failure is a miss.
+func (f *fetch) local(id cid.Cid) (Block, bool) {
+	if f.reveal(id) != nil {
+		return Block{}, false
+	}
+	for pair, err := range f.s.db.Scan(blockUsers(id)) {
+		if err != nil {
+			break
+		}
+		if set := setID(pair.Key); set == f.set {
+			if b, err := f.ownBlock(id); err == nil {
+				return b, true
+			}
+		} else if r, ok, _ := f.s.rootOfSet(set, f.opts.Hold.Channel); ok {
+			if b, err := (view{f.s, r, true}).block(id); err == nil {
+				return b, true
+			}
+		}
+	}
+	return Block{}, false
+}
+
+// ownBlock reads a block that this fetch, or an earlier attempt, has added.
+func (f *fetch) ownBlock(id cid.Cid) (Block, error) {
+	if err := f.reveal(id); err != nil {
+		return Block{}, err
+	}
+	v := view{f.s, rootRecord{Set: f.set}, true}
+	at, err := v.location(id)
+	if err != nil {
+		return Block{}, err
+	}
+	if !at.inline() {
+		if b, err := v.blockIn(f.stagingPath(at.File.Cid), id, at); err == nil {
+			return b, nil
+		}
+	}
+	return v.block(id) // inline, or in a file that got its final name before a crash
+}

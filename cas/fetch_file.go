@@ -1,0 +1,160 @@
+package cas
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/ipfs/go-cid"
+
+	"github.com/surety-store/surety/cas/internal/disk"
+	"github.com/surety-store/surety/cas/internal/unixfs"
+)
+
+// maxWrapping is the most that a leaf may have beside the file's bytes for
+// those to be stored only in the file.
+const maxWrapping = 256
+
+func (f *fetch) stagingPath(file cid.Cid) string { return filepath.Join(f.dir, file.String()) }
+
+// fileFetch receives the blocks of one file in order.
+type fileFetch struct {
+	*fetch
+	id      cid.Cid
+	get     asker
+	pipe    pipeline
+	dagSize int64
+
+	out     *disk.Writer     // nil for a file that lies in the index
+	earlier int64            // bytes that an earlier attempt left in out
+	inPlace map[int64]bool   // offsets of leaves that were found intact there
+	asked   map[cid.Cid]bool // blocks on their way
+}
+
+// fetchFile fetches all under the first block of a file, and takes over that block.
+func (f *fetch) fetchFile(ctx context.Context, first loaded, top bool) (Object, error) {
+	aliases := newAliaser()
+	ff := &fileFetch{
+		fetch: f, id: first.id, get: f.asker(ctx), pipe: pipeline{lanes: aliases.lanes()},
+		inPlace: map[int64]bool{}, asked: map[cid.Cid]bool{},
+	}
+	stored := top || first.Size >= inlineBelow
+	if stored {
+		if err := ff.openStaging(first.Size); err != nil {
+			return Object{}, err
+		}
+	}
+	walk := fileWalk{ask: ff.ask, visit: ff.visit}
+	err := errors.Join(walk.run(ctx, first, f.window), ff.pipe.finish())
+	if stored {
+		err = errors.Join(err, ff.out.File.Chmod(0o444), ff.out.File.Close())
+	}
+	if err != nil {
+		return Object{}, err
+	}
+	it := aliases.item()
+	if it.Top, it.Stored = top, stored; stored {
+		if err := f.stage(staged{ff.id, f.stagingPath(ff.id), copyRecord{SHA1: it.SHA1}}); err != nil {
+			return Object{}, err
+		}
+	}
+	return f.addFile(unixfs.Link{CID: ff.id, DAGSize: ff.dagSize}, it)
+}
+
+func (ff *fileFetch) openStaging(size int64) error {
+	path := ff.stagingPath(ff.id)
+	if ff.resumed {
+		info, err := os.Stat(path)
+		if err == nil {
+			ff.earlier = min(info.Size(), size)
+			err = errors.Join(os.Chmod(path, 0o600), os.Truncate(path, ff.earlier))
+		}
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	if err := ff.s.needRoom(size - ff.earlier); err != nil {
+		return err
+	}
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	ff.out = &disk.Writer{File: file}
+	return err
+}
+
+func (ff *fileFetch) ask(p part) promise {
+	if b, ok := ff.leftInPlace(p); ok {
+		ff.inPlace[p.offset] = true
+		return kept(b)
+	}
+	if ff.asked[p.want.CID] {
+		// By the time that this repeat is due, the block is here.
+		return func() (Block, error) { return ff.get(p.want)() }
+	}
+	ff.asked[p.want.CID] = true
+	return ff.get(p.want)
+}
+
+// leftInPlace returns a raw leaf that an earlier attempt wrote, if its hash is right.
+func (ff *fileFetch) leftInPlace(p part) (Block, bool) {
+	if p.want.CID.Type() != cid.Raw || p.size == 0 || p.branches() || p.offset+p.size > ff.earlier {
+		return Block{}, false
+	}
+	data := Buffer(int(p.size))
+	if _, err := ff.out.File.ReadAt(data, p.offset); err == nil {
+		if b, err := Verify(p.want.CID, data); err == nil {
+			return b, true
+		}
+	}
+	recycle(data)
+	return Block{}, false
+}
+
+func (ff *fileFetch) visit(offset int64, b loaded) error {
+	delete(ff.asked, b.id)
+	ff.dagSize += int64(len(b.data))
+	if err := ff.count(0, int64(len(b.data))); err != nil {
+		return err
+	}
+	if err := ff.write(offset, b.Data); err != nil {
+		return err
+	}
+	if err := ff.record(offset, b); err != nil {
+		return err
+	}
+	ff.meter.add(len(b.Data))
+	return ff.pipe.feed(b.Data, b.data)
+}
+
+func (ff *fileFetch) write(offset int64, data []byte) (err error) {
+	switch {
+	case ff.out == nil || len(data) == 0:
+	case ff.inPlace[offset]:
+		delete(ff.inPlace, offset)
+		ff.out.Skip(len(data))
+	default:
+		if err = ff.s.needRoom(int64(len(data))); err == nil {
+			_, err = ff.out.Write(data)
+		}
+	}
+	return err
+}
+
+// record indexes a block: a leaf as a range of the file, any other inline.
+func (ff *fileFetch) record(offset int64, b loaded) error {
+	wrapping := len(b.data) - len(b.Data)
+	if ff.out == nil || len(b.Node.Links) > 0 || wrapping > maxWrapping {
+		return ff.addInline(b.id, b.data)
+	}
+	at := location{File: wireCID{ff.id}, Offset: offset, Length: len(b.Data), CRC: checksum(b.data)}
+	if wrapping > 0 {
+		start := bytes.Index(b.data, b.Data)
+		if start < 0 {
+			return ff.addInline(b.id, b.data)
+		}
+		at.Before, at.After = b.data[:start], b.data[start+len(b.Data):]
+	}
+	return ff.addBlock(b.id, at, nil)
+}

@@ -1,0 +1,227 @@
+package cas
+
+import (
+	"context"
+	"sync"
+
+	"github.com/ipfs/go-cid"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/surety-store/surety/cas/internal/unixfs"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+const (
+	// minEntryCost is the least that an entry takes of the window, which
+	// therefore holds up to 4,096 of them.
+	minEntryCost = 8 << 10
+	// filesAtOnce is how many files of several blocks share the window.
+	filesAtOnce = 32
+)
+
+// tally is the totals of a file or tree, repeats counted.
+type tally struct{ size, dagSize int64 }
+
+// treeFetch fetches each distinct entry of a tree once, folders breadth first.
+// A block that has children waits for its turn in the index, not in memory.
+type treeFetch struct {
+	*fetch
+	group   *errgroup.Group
+	get     asker
+	storing chan struct{} // a place for each entry that is being stored
+
+	folders, files backlog
+
+	seenMu sync.Mutex
+	seen   map[shortID]tally // the totals of finished files and links
+	links  int
+}
+
+func (f *fetch) fetchTree(ctx context.Context, top loaded) (Object, error) {
+	declared := int64(len(top.data))
+	for _, l := range top.Node.Links {
+		declared = min(declared+l.DAGSize, unixfs.MaxSize)
+	}
+	if err := f.opts.within(0, declared); err != nil {
+		return Object{}, err
+	}
+	f.meter.total = declared
+	t := &treeFetch{fetch: f, storing: make(chan struct{}, workers()), seen: map[shortID]tally{}}
+	if err := t.gather(ctx, top); err != nil {
+		return Object{}, err
+	}
+	total, err := t.measure(lazily(ctx, f.ownBlock), top.id, 1, map[cid.Cid]extent{})
+	return Object{CID: top.id, Dir: true, Size: total.size, DAGSize: total.dagSize}, err
+}
+
+// gather brings in every block of the tree.
+func (t *treeFetch) gather(ctx context.Context, top loaded) error {
+	t.group, ctx = errgroup.WithContext(ctx)
+	t.get = t.asker(ctx)
+	t.folders.init()
+	t.files.init()
+	t.folders.expect()
+	t.files.expect()
+	if err := t.store(ctx, top); err != nil {
+		return err
+	}
+	t.folders.done()
+	t.group.Go(func() error {
+		defer t.files.done()
+		return t.folders.serve(ctx, func(id cid.Cid) error { return t.expand(ctx, id) })
+	})
+	for range filesAtOnce {
+		t.group.Go(func() error {
+			return t.files.serve(ctx, func(id cid.Cid) error {
+				first, err := lazily(ctx, t.ownBlock).first(id)
+				if err != nil {
+					return err
+				}
+				return t.file(ctx, first)
+			})
+		})
+	}
+	return t.group.Wait()
+}
+
+// expand asks for the children of a folder's block. Each is taken as it
+// arrives, so that none piles up behind one that is late.
+func (t *treeFetch) expand(ctx context.Context, id cid.Cid) error {
+	dir, err := lazily(ctx, t.ownBlock).first(id)
+	if err != nil {
+		return err
+	}
+	dir.Release()
+	if t.links += len(dir.Node.Links); t.links > 2*maxTreeEntries { // shards link to shards too
+		return tooLarge()
+	}
+	for _, l := range dir.Node.Links {
+		if !t.firstSight(l.CID) {
+			continue
+		}
+		want := childWant(id, dir.Node, l)
+		cost := int64(max(want.Size, minEntryCost))
+		if err := t.window.Acquire(ctx, cost); err != nil {
+			return err
+		}
+		wait := t.get(want)
+		t.folders.expect()
+		t.group.Go(func() error {
+			defer t.folders.done()
+			defer t.window.Release(cost)
+			b, err := wait()
+			if err != nil {
+				return err
+			}
+			t.storing <- struct{}{}
+			defer func() { <-t.storing }()
+			entry, err := kept(b).load()
+			if err != nil {
+				return err
+			}
+			return t.store(ctx, entry)
+		})
+	}
+	return nil
+}
+
+func (t *treeFetch) firstSight(id cid.Cid) bool {
+	key := shorten(id)
+	t.seenMu.Lock()
+	defer t.seenMu.Unlock()
+	_, seen := t.seen[key]
+	if !seen {
+		t.seen[key] = tally{size: -1}
+	}
+	return !seen
+}
+
+func (t *treeFetch) finished(id cid.Cid, total tally) {
+	key := shorten(id)
+	t.seenMu.Lock()
+	defer t.seenMu.Unlock()
+	t.seen[key] = total
+}
+
+// store takes over the first block of an entry. It never waits for the window.
+func (t *treeFetch) store(ctx context.Context, b loaded) error {
+	size := int64(len(b.data))
+	if err := t.count(b.Size, size); err != nil {
+		return err
+	}
+	if b.Kind == unixfs.File && len(b.Node.Links) == 0 {
+		return t.file(ctx, b)
+	}
+	defer b.Release()
+	if err := t.addInline(b.id, b.data); err != nil {
+		return err
+	}
+	switch b.Kind {
+	case unixfs.File:
+		t.files.add(b.id)
+	case unixfs.Symlink:
+		t.addItem(b.id, item{Symlink: true})
+		t.finished(b.id, tally{dagSize: size})
+	case unixfs.Folder, unixfs.Shard:
+		t.folders.add(b.id)
+	}
+	return nil
+}
+
+func (t *treeFetch) file(ctx context.Context, first loaded) error {
+	t.dagSize.Add(-int64(len(first.data))) // counted again with the rest of the file
+	o, err := t.fetchFile(ctx, first, false)
+	if err == nil {
+		t.finished(o.CID, tally{o.Size, o.DAGSize})
+	}
+	return err
+}
+
+// extent is the totals of a folder, repeats counted.
+type extent struct {
+	tally
+	entries int64
+	height  int
+}
+
+// measure validates and records the folders of a tree that is all here, and
+// adds up its totals. It visits a repeated folder once, however often it counts.
+func (t *treeFetch) measure(ask asker, id cid.Cid, depth int, known map[cid.Cid]extent) (extent, error) {
+	e, ok := known[id]
+	if depth+e.height > maxTreeDepth {
+		return e, fault.Invalid.Errorf("the tree is deeper than the limit of %d folders", maxTreeDepth)
+	}
+	if ok {
+		return e, nil
+	}
+	top, err := ask.first(id)
+	if err != nil {
+		return e, err
+	}
+	entries, own, err := list(ask, top)
+	if err != nil {
+		return e, err
+	}
+	e.dagSize = own
+	for _, entry := range entries {
+		child := extent{tally: t.seen[shorten(entry.CID)]}
+		if child.size < 0 {
+			if child, err = t.measure(ask, entry.CID, depth+1, known); err != nil {
+				return e, err
+			}
+			e.height = max(e.height, child.height+1)
+		}
+		e.size, e.dagSize, e.entries = e.size+child.size, e.dagSize+child.dagSize, e.entries+child.entries+1
+		if e.entries > maxTreeEntries || e.dagSize > unixfs.MaxSize {
+			return e, tooLarge()
+		}
+	}
+	t.addItem(id, item{Dir: true})
+	known[id] = e
+	return e, nil
+}
+
+func tooLarge() error {
+	return fault.Invalid.Errorf("the tree is over the limit of %d entries or %d bytes, repeats counted",
+		maxTreeEntries, int64(unixfs.MaxSize))
+}

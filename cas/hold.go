@@ -1,0 +1,155 @@
+package cas
+
+import (
+	"iter"
+	"slices"
+
+	"github.com/ipfs/go-cid"
+
+	"github.com/surety-store/surety/cas/internal/kv"
+	"github.com/surety-store/surety/internal/codec"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+func (h Hold) validate() error {
+	if h.Reason < Own || h.Reason > Owed || h.Channel == AnyChannel {
+		return fault.Invalid.Errorf("a hold needs one channel and a reason, not %q and %d", h.Channel, h.Reason)
+	}
+	return nil
+}
+
+func (h Hold) same(other Hold) bool { return h.Channel == other.Channel && h.Reason == other.Reason }
+
+// add adds h, or gives the same hold h's label if it has one.
+func (r *rootRecord) add(h Hold) {
+	if i := slices.IndexFunc(r.Holds, h.same); i < 0 {
+		r.Holds = append(r.Holds, h)
+	} else if h.Label != "" {
+		r.Holds[i] = h
+	}
+}
+
+func (r rootRecord) held() Held { return Held{r.Object, r.Holds, r.Linked} }
+
+// root returns the record of an object that channel may see, or fault.NotFound.
+func (s *Store) root(id cid.Cid, channel string) (rootRecord, error) {
+	if !id.Defined() {
+		return rootRecord{}, fault.NotFound.Errorf("no CID was given")
+	}
+	r, ok, err := get[rootRecord](s.db, rootKey(id))
+	if err == nil && (!ok || !r.visible(channel)) {
+		return rootRecord{}, fault.NotFound.Errorf("%s is not in the store", id)
+	}
+	return r, err
+}
+
+// rootOfSet reports false unless set is an object that channel may see.
+func (s *Store) rootOfSet(set setID, channel string) (rootRecord, bool, error) {
+	key, ok, err := s.db.Get(liveKey(set))
+	if err != nil || !ok {
+		return rootRecord{}, false, err
+	}
+	r, ok, err := get[rootRecord](s.db, rootPrefix+string(key))
+	return r, ok && r.visible(channel), err
+}
+
+// Stat returns an object with its holds, or fault.NotFound.
+func (s *Store) Stat(root cid.Cid) (Held, error) {
+	r, err := s.root(root, AnyChannel)
+	return r.held(), err
+}
+
+// List yields every object. The caller may change the store meanwhile.
+func (s *Store) List() iter.Seq2[Held, error] {
+	return func(yield func(Held, error) bool) {
+		for pair, err := range s.db.Scan(rootPrefix) {
+			var r rootRecord
+			if err == nil {
+				r, err = decode[rootRecord](pair.Value)
+			}
+			if !yield(r.held(), err) {
+				return
+			}
+		}
+	}
+}
+
+// Pages returns the SHA-1 of each page of a file, and none for a small file or a tree.
+func (s *Store) Pages(root cid.Cid) (pages []SHA1, err error) {
+	err = s.inView(root, AnyChannel, func(v view) error {
+		it, err := v.item(root)
+		pages = it.Pages
+		return err
+	})
+	return pages, err
+}
+
+// AddHold durably adds a hold. The error is fault.NotFound if the object is
+// not here, or if its bytes lie only outside and the reason is not Shared.
+func (s *Store) AddHold(root cid.Cid, h Hold) error {
+	if err := h.validate(); err != nil {
+		return err
+	}
+	return s.update(func(b *kv.Batch) error {
+		r, err := s.root(root, AnyChannel)
+		if err != nil {
+			return err
+		}
+		if r.Linked != "" && h.Reason != Shared {
+			return fault.NotFound.Errorf("%s is only shared from %q, and not in the store: put it", root, r.Linked)
+		}
+		r.add(h)
+		b.Put(rootKey(root), codec.Encode(r))
+		return nil
+	})
+}
+
+// Release durably removes a hold, if it is there. With the last hold go all
+// the object's bytes that no other object uses.
+func (s *Store) Release(root cid.Cid, h Hold) error {
+	var dead setID
+	err := s.update(func(b *kv.Batch) error {
+		r, ok, err := get[rootRecord](s.db, rootKey(root))
+		if !ok {
+			return err
+		}
+		if r.Holds = slices.DeleteFunc(r.Holds, h.same); len(r.Holds) > 0 {
+			b.Put(rootKey(root), codec.Encode(r))
+			return nil
+		}
+		b.Delete(rootKey(root))
+		dead = r.Set
+		retire(b, dead)
+		return nil
+	})
+	if err != nil || dead == "" {
+		return err
+	}
+	_, err = s.sweep(dead)
+	return err
+}
+
+// retire marks a set for sweeping.
+func retire(b *kv.Batch, set setID) {
+	b.Delete(liveKey(set))
+	b.Put(pendingKey(set), nil)
+}
+
+// write runs fn under the store's lock and applies its writes.
+func (s *Store) write(fn func(*kv.Batch) error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var b kv.Batch
+	if err := fn(&b); err != nil {
+		return err
+	}
+	return s.db.Write(&b)
+}
+
+// update is write, made durable.
+func (s *Store) update(fn func(*kv.Batch) error) error {
+	if err := s.write(fn); err != nil {
+		return err
+	}
+	return s.db.Sync()
+}

@@ -1,0 +1,113 @@
+package cas
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"os"
+
+	"github.com/surety-store/surety/cas/internal/disk"
+	"github.com/surety-store/surety/cas/internal/unixfs"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// hashed is what one pass over a file yields.
+type hashed struct {
+	item
+	leaves    []unixfs.Link
+	checksums []uint32
+}
+
+// hashStream reads r to its end, once, through the hashes and any more lanes.
+func hashStream(ctx context.Context, r io.Reader, m *meter, more ...lane) (hashed, error) {
+	var h hashed
+	aliases := newAliaser()
+	pipe := pipeline{lanes: append(append(aliases.lanes(), more...), func(data []byte) error {
+		h.leaves = append(h.leaves, unixfs.Leaf(sha256.Sum256(data), int64(len(data))))
+		h.checksums = append(h.checksums, checksum(data))
+		return nil
+	})}
+	var err error
+	for first, ended := true, false; err == nil && !ended; first = false {
+		buf, n := Buffer(unixfs.LeafSize), 0
+		if n, ended, err = fill(ctx, r, buf); err != nil || n == 0 && !first {
+			recycle(buf)
+			break
+		}
+		err = pipe.feed(buf[:n], buf)
+		m.add(n)
+	}
+	if failure := pipe.finish(); err == nil {
+		err = failure
+	}
+	h.item = aliases.item()
+	return h, err
+}
+
+// fill reads until buf is full or r has ended. Unlike io.ReadFull it does not
+// mistake a stream that was cut off, io.ErrUnexpectedEOF, for a short one.
+func fill(ctx context.Context, r io.Reader, buf []byte) (n int, ended bool, err error) {
+	for n < len(buf) {
+		if err := ctx.Err(); err != nil {
+			return n, false, err
+		}
+		more, err := r.Read(buf[n:])
+		if n += more; err == io.EOF { //nolint:errorlint // only the bare value is a clean end
+			return n, true, nil
+		} else if err != nil {
+			return n, false, err
+		}
+	}
+	return n, false, nil
+}
+
+// hashToFile is hashStream that also writes a new read-only file, not yet synced.
+func (s *Store) hashToFile(ctx context.Context, r io.Reader, m *meter, path string) (hashed, error) {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o444)
+	if err != nil {
+		return hashed{}, err
+	}
+	w := disk.Writer{File: f}
+	h, err := hashStream(ctx, r, m, func(data []byte) error {
+		if err := s.needRoom(int64(len(data))); err != nil {
+			return err
+		}
+		_, err := w.Write(data)
+		return err
+	})
+	if err = errors.Join(err, f.Close()); err != nil {
+		return hashed{}, errors.Join(err, os.Remove(path))
+	}
+	return h, nil
+}
+
+// steadyFile reads a file, and fails in place of ending if the file has changed.
+type steadyFile struct {
+	file  *os.File
+	stamp disk.Stamp
+	read  int64
+}
+
+func (f *steadyFile) Read(p []byte) (int, error) {
+	n, err := f.file.Read(p)
+	f.read += int64(n)
+	switch {
+	case err != nil && !errors.Is(err, io.EOF):
+		return n, cannotRead(f.file.Name(), err)
+	case err == nil && f.read < f.stamp.Size:
+		return n, nil
+	}
+	info, err := f.file.Stat()
+	if err != nil {
+		return n, cannotRead(f.file.Name(), err)
+	}
+	if f.read != f.stamp.Size || disk.StampOf(info) != f.stamp {
+		return n, changedWhileRead(f.file.Name())
+	}
+	return n, io.EOF
+}
+
+func changedWhileRead(path string) error {
+	return fault.Other.Errorf("%q changed while it was read: try again once nothing writes to it", path)
+}

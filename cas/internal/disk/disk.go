@@ -1,0 +1,151 @@
+// Package disk is what the store needs from the file system beyond package
+// os: early write-back, syncing in bulk, careful renames and change stamps.
+package disk
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sync/errgroup"
+)
+
+const (
+	// writebackEvery is how many bytes are written between requests to flush them.
+	writebackEvery = 4 << 20
+	// manyFiles is the number past which syncing the whole file system beats syncing each.
+	manyFiles = 64
+)
+
+// Writer writes a file from front to back and has the kernel flush it on the
+// way, so that the final sync finds little to do.
+type Writer struct {
+	File            *os.File
+	offset, flushed int64
+}
+
+// Write appends p.
+func (w *Writer) Write(p []byte) (int, error) {
+	n, err := w.File.WriteAt(p, w.offset)
+	w.Skip(n)
+	return n, err
+}
+
+// Skip passes over n bytes that are already in place.
+func (w *Writer) Skip(n int) {
+	if w.offset += int64(n); w.offset-w.flushed >= writebackEvery {
+		startWriteback(w.File, w.flushed, w.offset-w.flushed)
+		w.flushed = w.offset
+	}
+}
+
+// Sync makes the given files and folders durable. They lie on one file system.
+func Sync(paths ...string) error {
+	if len(paths) > manyFiles {
+		if err := syncFileSystem(paths[0]); !errors.Is(err, errors.ErrUnsupported) {
+			return err
+		}
+	}
+	var g errgroup.Group
+	g.SetLimit(8) // syncs that overlap share a commit of the journal
+	for _, path := range paths {
+		g.Go(func() error {
+			f, err := os.Open(path)
+			if err != nil {
+				return err
+			}
+			return errors.Join(f.Sync(), f.Close())
+		})
+	}
+	return g.Wait()
+}
+
+// SyncTree makes dir and everything in it durable. It has about that many entries.
+func SyncTree(dir string, entries int) error {
+	if entries > manyFiles {
+		if err := syncFileSystem(dir); !errors.Is(err, errors.ErrUnsupported) {
+			return err
+		}
+	}
+	var paths []string
+	err := filepath.WalkDir(dir, func(path string, d fs.DirEntry, err error) error {
+		if err == nil && d.Type()&fs.ModeSymlink == 0 {
+			paths = append(paths, path)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return Sync(paths...)
+}
+
+// RenameNew renames from to a name that must not exist, or fails with fs.ErrExist.
+func RenameNew(from, to string) error {
+	if err := renameExclusive(from, to); !errors.Is(err, errors.ErrUnsupported) {
+		return err
+	}
+	// A hard link never replaces. For a folder, os.Rename itself refuses.
+	if info, err := os.Lstat(from); err == nil && info.Mode().IsRegular() && os.Link(from, to) == nil {
+		return os.Remove(from)
+	}
+	if _, err := os.Lstat(to); err == nil {
+		return &os.LinkError{Op: "rename", Old: from, New: to, Err: fs.ErrExist}
+	}
+	return os.Rename(from, to)
+}
+
+// Swap gives each of two paths the other's content. Where the system cannot do
+// that in one step, a crash can leave the content of to at the path spare.
+func Swap(from, to, spare string) error {
+	if err := exchange(from, to); !errors.Is(err, errors.ErrUnsupported) {
+		return err
+	}
+	if err := os.Rename(to, spare); err != nil {
+		return err
+	}
+	if err := os.Rename(from, to); err != nil {
+		return errors.Join(err, os.Rename(spare, to))
+	}
+	return os.Rename(spare, from)
+}
+
+// Stamp differs whenever a file's bytes may have changed.
+type Stamp struct {
+	Size     int64  `cbor:"1,keyasint"`
+	Modified int64  `cbor:"2,keyasint"`
+	Changed  int64  `cbor:"3,keyasint"`
+	Inode    uint64 `cbor:"4,keyasint"`
+}
+
+// StampOf returns the stamp of the file that info describes.
+func StampOf(info fs.FileInfo) Stamp {
+	d := detailsOf(info)
+	return Stamp{info.Size(), info.ModTime().UnixNano(), d.changed, d.inode}
+}
+
+// details are the parts of a file's status that not every system has.
+type details struct {
+	changed int64
+	inode   uint64
+	linked  bool // the file has another name
+}
+
+// Remove deletes path and all in it, and returns the bytes that this frees.
+func Remove(path string) (freed int64, err error) {
+	err = filepath.WalkDir(path, func(_ string, d fs.DirEntry, err error) error {
+		if err != nil || !d.Type().IsRegular() {
+			return err
+		}
+		info, err := d.Info()
+		if err == nil && !detailsOf(info).linked {
+			freed += info.Size()
+		}
+		return err
+	})
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return 0, err
+	}
+	return freed, os.RemoveAll(path)
+}

@@ -1,0 +1,26 @@
+//go:build !linux
+
+package disk
+
+import (
+	"errors"
+	"io/fs"
+	"math"
+	"os"
+)
+
+// NoFollow is the flag for os.OpenFile that refuses a symbolic link, where there is one.
+const NoFollow = 0
+
+// Free returns the largest number: the room under a folder is unknown here.
+func Free(string) int64 { return math.MaxInt64 }
+
+func startWriteback(*os.File, int64, int64) {}
+
+func syncFileSystem(string) error { return errors.ErrUnsupported }
+
+func renameExclusive(_, _ string) error { return errors.ErrUnsupported }
+
+func exchange(_, _ string) error { return errors.ErrUnsupported }
+
+func detailsOf(fs.FileInfo) details { return details{} }

@@ -1,0 +1,181 @@
+package cas
+
+import (
+	"context"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/ipfs/go-cid"
+
+	"github.com/surety-store/surety/cas/internal/disk"
+	"github.com/surety-store/surety/cas/internal/kv"
+	"github.com/surety-store/surety/cas/internal/unixfs"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// Path returns an absolute path at which p can be opened, after checking its
+// bytes; the error is fault.Corrupt if they are damaged. A shared file has its
+// outside path. Small files of trees, pages and manifests are laid out under
+// sha1/, and folders under trees/. The files are read-only, and last until the
+// object is released or, for a folder, until Collect.
+func (s *Store) Path(ctx context.Context, p Place) (path string, err error) {
+	err = s.inView(p.Root.CID, AnyChannel, func(v view) error {
+		it, err := v.item(p.CID)
+		switch {
+		case err != nil:
+		case it.Symlink:
+			err = fault.Invalid.Errorf("%s is a symbolic link: name its target, or the folder that it lies in", p.CID)
+		case it.Dir:
+			path, err = v.layOutFolder(ctx, p.CID)
+		case p.Page:
+			path, err = v.layOut(ctx, p.CID, p.Offset, p.Offset+p.Length)
+		case it.Stored || it.Outside != "":
+			path, err = v.checkedPath(ctx, p.CID, it)
+		default:
+			path, err = v.layOutInline(ctx, p.CID, it)
+		}
+		return err
+	})
+	if err != nil {
+		return "", err
+	}
+	return path, nil
+}
+
+func (v view) checkedPath(ctx context.Context, id cid.Cid, it item) (string, error) {
+	path, err := v.filePath(id)
+	if err != nil || it.Stored && v.s.isFresh(id, path) {
+		return path, err
+	}
+	return path, v.compare(ctx, path, id, it.Size, io.Discard)
+}
+
+// claimed returns the path of the copy of id if this object claims it, or "".
+func (v view) claimed(id cid.Cid) (string, error) {
+	if _, ok, err := v.s.db.Get(claimsOf(v.root.Set) + keyOf(id)); !ok {
+		return "", err
+	}
+	return v.s.copyPath(id)
+}
+
+func (v view) layOutInline(ctx context.Context, id cid.Cid, it item) (string, error) {
+	path, err := v.claimed(id)
+	if err != nil || path != "" && v.compare(ctx, path, id, it.Size, io.Discard) == nil {
+		return path, err
+	}
+	return v.layOut(ctx, id, 0, -1)
+}
+
+// layOut gives a range of a file a copy of its own. A negative end is the whole file.
+func (v view) layOut(ctx context.Context, id cid.Cid, start, end int64) (string, error) {
+	r, stop := piped(ctx, func(ctx context.Context, w io.Writer) error { return v.copyOut(ctx, id, start, end, w) })
+	defer stop()
+	temp := v.s.tempPath()
+	h, err := v.s.hashToFile(ctx, r, &meter{}, temp)
+	if err != nil {
+		return "", err
+	}
+	defer v.s.removeOrWarn(temp)
+	if end >= 0 { // a page goes by the CID that it would have as a file
+		root, err := unixfs.BuildFile(h.leaves, func(cid.Cid, []byte) error { return nil })
+		if err != nil {
+			return "", err
+		}
+		id = root.CID
+	}
+	if err := disk.Sync(temp); err != nil {
+		return "", err
+	}
+	return v.install(staged{id, temp, copyRecord{SHA1: h.SHA1}})
+}
+
+func (v view) install(f staged) (string, error) {
+	if err := v.s.install(v.root.Set, liveKey(v.root.Set), []staged{f}); err != nil {
+		return "", err
+	}
+	return v.storedPath(f.id)
+}
+
+func (v view) layOutFolder(ctx context.Context, id cid.Cid) (string, error) {
+	record := copyRecord{Dir: true}
+	path := v.s.pathOf(id, record)
+	unlock, err := v.s.busy.lock(ctx, path)
+	if err != nil {
+		return "", err
+	}
+	defer unlock()
+	// With the claim made first, no other object's release takes the folder away.
+	err = v.s.guarded(liveKey(v.root.Set), func(b *kv.Batch) error {
+		_, err := v.s.claim(b, v.root.Set, id, record)
+		return err
+	})
+	if err != nil {
+		return "", err
+	}
+	if v.matches(ctx, id, path) {
+		return path, nil
+	}
+	temp := v.s.tempPath()
+	defer v.s.removeOrWarn(temp)
+	r := &Reader{channel: AnyChannel}
+	r.view.Store(&v)
+	u := unpacker{source: r, meter: &meter{}, mode: 0o444, link: v.link}
+	if err := u.unpack(ctx, Place{CID: id, Dir: true}, temp); err != nil {
+		return "", err
+	}
+	if err := disk.SyncTree(temp, u.entries); err != nil {
+		return "", err
+	}
+	if _, err := v.s.drop(path); err != nil {
+		return "", err
+	}
+	return v.install(staged{id, temp, record})
+}
+
+// link makes path another name of a file's copy in the store, where it can.
+func (v view) link(ctx context.Context, id cid.Cid, path string) (bool, error) {
+	it, err := v.item(id)
+	if err != nil || !it.Stored {
+		return false, err
+	}
+	stored, err := v.checkedPath(ctx, id, it)
+	return err == nil && os.Link(stored, path) == nil, err
+}
+
+// matches reports whether path holds exactly the file, link or folder id.
+func (v view) matches(ctx context.Context, id cid.Cid, path string) bool {
+	info, err := os.Lstat(path)
+	if err != nil {
+		return false
+	}
+	it, err := v.item(id)
+	if err != nil {
+		return false
+	}
+	if !it.Dir && !it.Symlink {
+		return info.Mode().IsRegular() && v.compare(ctx, path, id, it.Size, io.Discard) == nil
+	}
+	ask := v.asker(ctx)
+	top, err := ask.first(id)
+	if err != nil {
+		return false
+	}
+	if it.Symlink {
+		target, err := os.Readlink(path)
+		return err == nil && target == string(top.Data)
+	}
+	entries, _, err := list(ask, top)
+	if err != nil || !info.IsDir() {
+		return false
+	}
+	if found, err := os.ReadDir(path); err != nil || len(found) != len(entries) {
+		return false
+	}
+	for _, e := range entries {
+		if !v.matches(ctx, e.CID, filepath.Join(path, e.Name)) {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,122 @@
+package cas
+
+import (
+	"context"
+
+	"github.com/ipfs/go-cid"
+	"github.com/multiformats/go-multihash"
+
+	"github.com/surety-store/surety/cas/internal/unixfs"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// nodeGuess is the size assumed for a block that holds links. A full node of a file has 50 KiB.
+const nodeGuess = 64 << 10
+
+// Links returns the block's children, in order. The error is fault.Invalid
+// for a block that is not valid UnixFS.
+func (b Block) Links() ([]Want, error) {
+	n, err := unixfs.Decode(b.id, b.data)
+	if err != nil {
+		return nil, err
+	}
+	wants := make([]Want, len(n.Links))
+	for i, l := range n.Links {
+		wants[i] = childWant(b.id, n, l)
+	}
+	return wants, nil
+}
+
+func firstWant(id cid.Cid) Want {
+	if id.Type() == cid.Raw {
+		return Want{CID: id, Size: unixfs.LeafSize}
+	}
+	return Want{CID: id, Size: nodeGuess}
+}
+
+func childWant(parent cid.Cid, n *unixfs.Node, l unixfs.Link) Want {
+	size := l.DAGSize
+	switch {
+	case n.Kind == unixfs.File && l.Size <= MaxBlockSize:
+		size = l.Size
+	case l.CID.Type() != cid.Raw:
+		size = min(size, nodeGuess)
+	}
+	return Want{CID: l.CID, Parent: parent, Size: int(min(max(size, 1), MaxBlockSize))}
+}
+
+// promise waits for a block that was asked for. It is called at most once.
+type promise func() (Block, error)
+
+// asker starts getting a block.
+type asker func(Want) promise
+
+// sourceError is a failure to get a block, as against a flaw in the DAG.
+type sourceError struct{ error }
+
+func (e sourceError) Unwrap() error { return e.error }
+
+// askerOf asks src, until ctx ends, for all but the blocks that their CID contains.
+func askerOf(ctx context.Context, src Source) asker {
+	if r, ok := src.(*Reader); ok {
+		return lazily(ctx, r.Block)
+	}
+	return func(w Want) promise {
+		if hash, err := multihash.Decode(w.CID.Hash()); err == nil && hash.Code == multihash.IDENTITY {
+			return kept(Block{w.CID, hash.Digest})
+		}
+		answer := src.Ask(w)
+		return func() (Block, error) {
+			select {
+			case <-ctx.Done():
+				return Block{}, ctx.Err()
+			case a := <-answer:
+				if a.Err != nil {
+					return Block{}, sourceError{a.Err}
+				}
+				if a.Block.id != w.CID {
+					return Block{}, sourceError{fault.Other.Errorf("asked for block %s and got %s", w.CID, a.Block.id)}
+				}
+				return a.Block, ctx.Err()
+			}
+		}
+	}
+}
+
+// lazily reads local blocks only when they are due: reading ahead would push
+// them out of the processor's cache and gain nothing.
+func lazily(ctx context.Context, read func(cid.Cid) (Block, error)) asker {
+	return func(w Want) promise {
+		return func() (Block, error) {
+			if err := ctx.Err(); err != nil {
+				return Block{}, err
+			}
+			return read(w.CID)
+		}
+	}
+}
+
+func kept(b Block) promise { return func() (Block, error) { return b, nil } }
+
+// loaded is a block with its meaning.
+type loaded struct {
+	Block
+	*unixfs.Node
+}
+
+func (p promise) load() (loaded, error) {
+	b, err := p()
+	if err != nil {
+		return loaded{}, err
+	}
+	n, err := unixfs.Decode(b.id, b.data)
+	return loaded{b, n}, err
+}
+
+// first loads the block at which a walk begins.
+func (ask asker) first(id cid.Cid) (loaded, error) {
+	if !id.Defined() {
+		return loaded{}, fault.Invalid.Errorf("no CID was given")
+	}
+	return ask(firstWant(id)).load()
+}

@@ -1,0 +1,131 @@
+package cas
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/ipfs/go-cid"
+
+	"github.com/surety-store/surety/cas/internal/disk"
+	"github.com/surety-store/surety/cas/internal/unixfs"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// unpacker turns blocks into files, folders and links under a private folder.
+//
+// It cannot be led outside. Each name is a single part of a path, and each
+// entry is made by a call that fails if the name exists, so every folder on a
+// path is one that the unpacker made and never a link.
+type unpacker struct {
+	source Source
+	meter  *meter
+	mode   fs.FileMode // of files
+	// link, if set, may make the file itself, and reports whether it did.
+	link    func(ctx context.Context, id cid.Cid, path string) (bool, error)
+	entries int
+}
+
+func (u *unpacker) unpack(ctx context.Context, p Place, path string) error {
+	ask := askerOf(ctx, u.source)
+	top, err := ask.first(p.CID)
+	switch {
+	case err != nil:
+		return err
+	case top.IsDir() != p.Dir:
+		return fault.Invalid.Errorf("%s is not the kind of entry that it was said to be", p.CID)
+	case p.Page:
+		return u.file(ctx, ask, top, p.Offset, p.Offset+p.Length, path)
+	case !p.Dir:
+		return u.leaf(ctx, ask, top, path)
+	}
+	return crew(ctx, func(ctx context.Context, assign func(func() error) error) error {
+		return u.folder(ctx, askerOf(ctx, u.source), assign, top, path, 1)
+	})
+}
+
+func (u *unpacker) folder(ctx context.Context, ask asker, assign func(func() error) error, dir loaded, path string, depth int) error {
+	entries, _, err := list(ask, dir)
+	if err != nil {
+		return err
+	}
+	if u.entries += len(entries); u.entries > maxTreeEntries || depth > maxTreeDepth {
+		return tooLarge()
+	}
+	if err := os.Mkdir(path, 0o777); err != nil {
+		return cannotMake(path, err)
+	}
+	for _, e := range entries {
+		if !filepath.IsLocal(e.Name) || filepath.Base(e.Name) != e.Name {
+			return fault.Invalid.Errorf("%q cannot be the name of a file on this system", e.Name)
+		}
+		child := filepath.Join(path, e.Name)
+		var first loaded
+		if e.CID.Type() != cid.Raw { // a raw block is a file, which the crew can read
+			if first, err = ask.first(e.CID); err != nil {
+				return err
+			}
+		}
+		if first.Node != nil && first.IsDir() {
+			err = u.folder(ctx, ask, assign, first, child, depth+1)
+		} else {
+			first.Release()
+			err = assign(func() error { return u.entry(ctx, ask, e.CID, child) })
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (u *unpacker) entry(ctx context.Context, ask asker, id cid.Cid, path string) error {
+	if u.link != nil {
+		if linked, err := u.link(ctx, id, path); linked || err != nil {
+			return err
+		}
+	}
+	first, err := ask.first(id)
+	if err != nil {
+		return err
+	}
+	return u.leaf(ctx, ask, first, path)
+}
+
+// leaf makes a file or symbolic link.
+func (u *unpacker) leaf(ctx context.Context, ask asker, first loaded, path string) error {
+	if first.Kind != unixfs.Symlink {
+		return u.file(ctx, ask, first, 0, -1, path)
+	}
+	target := string(first.Data)
+	if target == "" || strings.ContainsRune(target, 0) {
+		return fault.Invalid.Errorf("the symbolic link %q has the impossible target %.200q", filepath.Base(path), target)
+	}
+	return cannotMake(path, os.Symlink(target, path))
+}
+
+func (u *unpacker) file(ctx context.Context, ask asker, first loaded, start, end int64, path string) error {
+	// Without O_NONBLOCK, package os spends four more system calls on each file.
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL|syscall.O_NONBLOCK, u.mode)
+	if err != nil {
+		return cannotMake(path, err)
+	}
+	return errors.Join(readRange(ctx, ask, first, start, end, io.MultiWriter(&disk.Writer{File: f}, u.meter)), f.Close())
+}
+
+func cannotMake(path string, err error) error {
+	switch name := filepath.Base(path); {
+	case err == nil:
+		return nil
+	case errors.Is(err, fs.ErrExist):
+		return fault.Invalid.Errorf("this file system cannot tell %q from another name in its folder", name)
+	default:
+		return fmt.Errorf("cannot make %q: %w", name, cause(err))
+	}
+}
