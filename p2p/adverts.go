@@ -42,7 +42,7 @@ type adverts struct {
 	sweeper *provider.SweepingProvider
 }
 
-func openAdverts(c *Channel) (*adverts, error) {
+func openAdverts(c *Channel, renewal time.Duration) (*adverts, error) {
 	// The keys are on disk only to spare memory. '0' is the byte after '/'.
 	if err := c.kad.store.DB.DeleteRange([]byte(ownKeys+"/"), []byte(ownKeys+"0"), pebble.NoSync); err != nil {
 		return nil, err
@@ -59,7 +59,7 @@ func openAdverts(c *Channel) (*adverts, error) {
 		provider.WithRouter(sweepNetwork{c}),
 		provider.WithMessageSender(sweepNetwork{c}),
 		provider.WithReplicationFactor(replicas),
-		provider.WithReprovideInterval(renewEvery),
+		provider.WithReprovideInterval(renewal),
 	)
 	if err != nil {
 		return nil, errors.Join(err, keys.Close())

@@ -116,7 +116,7 @@ func (c *Channel) open(dir string) (err error) {
 	if c.kad, err = openKad(c, filepath.Join(dir, "dht-1")); err != nil {
 		return err
 	}
-	if c.adverts, err = openAdverts(c); err != nil {
+	if c.adverts, err = openAdverts(c, renewEvery); err != nil {
 		return err
 	}
 	c.gossip, err = openGossip(c)

@@ -32,10 +32,7 @@ const (
 	maxAddrs = 32
 )
 
-var (
-	errClosed   = fault.Unavailable.Errorf("the node is shutting down")
-	errNoAnswer = errors.New("no answer in time")
-)
+var errClosed = fault.Unavailable.Errorf("the node is shutting down")
 
 // A dial is one try to connect to a peer, shared by all who want that.
 // libp2p would share it too, but it remembers each address's failure for as
@@ -117,9 +114,6 @@ func (h *Host) dial(ctx context.Context, p peer.ID, hasTCP bool) error {
 		_ = conn.Close()
 		_, err = try()
 	}
-	if errors.Is(err, context.DeadlineExceeded) {
-		return errNoAnswer
-	}
 	return err
 }
 
@@ -149,6 +143,8 @@ func unreachable(p peer.ID, err error) error {
 		if err = d.Cause; len(causes) > 0 {
 			err = errors.New(strings.Join(causes, "; "))
 		}
+	} else if errors.Is(err, context.DeadlineExceeded) {
+		return fault.Unavailable.Errorf("peer %s did not answer in time (%w); check that it runs and that its port is open", p, err)
 	}
 	return fault.Unavailable.Errorf("cannot reach peer %s (%w); check that it runs and that its port is open", p, err)
 }

@@ -29,6 +29,8 @@ const (
 	maxTopics = 256
 	// gossipRetry is the pause between offers to a member that has no stream.
 	gossipRetry = 500 * time.Millisecond
+	// gossipWriteTimeout is as long as the router waits for its own writes.
+	gossipWriteTimeout = 30 * time.Second
 	// heartbeat is how soon a new peer joins the mesh.
 	heartbeat = 250 * time.Millisecond
 
@@ -64,9 +66,9 @@ func openGossip(c *Channel) (*gossip, error) {
 	params := pubsub.DefaultGossipSubParams()
 	params.HeartbeatInterval = heartbeat
 	params.HistoryLength, params.HistoryGossip = 20, 4
-	// A plain member's only peers are hubs. So a hub keeps a wide mesh, and
-	// announces each message to all who are outside it.
-	params.Dlo, params.D, params.Dhi = 12, 16, 32
+	// A plain member's only peers are hubs. So a mesh turns no one away, and
+	// each message is announced to all who are outside it.
+	params.Dlo, params.D, params.Dhi = 8, 8, maxConns
 	params.GossipFactor = 1
 	params.Connectors = 0
 
@@ -136,7 +138,7 @@ func (g *gossip) repeatTopics(p peer.ID) {
 	}
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	_ = s.SetWriteDeadline(time.Now().Add(batchTimeout))
+	_ = s.SetWriteDeadline(time.Now().Add(gossipWriteTimeout))
 	if pbio.NewDelimitedWriter(s.Stream).WriteMsg(&rpc) != nil {
 		_ = s.Reset()
 	}

@@ -31,7 +31,6 @@ import (
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/multiformats/go-multiaddr"
-	"go.uber.org/zap/zapcore"
 
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -163,12 +162,13 @@ func (h *Host) listen(addr multiaddr.Multiaddr) error {
 	return nil
 }
 
+// silenceLibraries leaves only the last words of a crash.
 func silenceLibraries() {
 	if os.Getenv("GOLOG_LOG_LEVEL") != "" {
 		return
 	}
 	gologshim.SetDefaultHandler(slog.DiscardHandler)
-	golog.SetPrimaryCore(zapcore.NewNopCore())
+	golog.SetupLogging(golog.Config{Format: golog.PlaintextOutput, Stderr: true, Level: golog.LevelPanic})
 	_ = os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true") // its only switch
 }
 

@@ -190,9 +190,7 @@ func (c *Channel) keep(ctx context.Context, h *hub) {
 
 func (c *Channel) visit(ctx context.Context, h *hub) error {
 	if h.id != c.Self() {
-		reachCtx, cancel := context.WithTimeout(ctx, openTimeout)
-		err := c.reach(reachCtx, h.id)
-		cancel()
+		err := c.reach(ctx, h.id)
 		h.down.Store(err != nil)
 		if err != nil {
 			return unreachable(h.id, err)

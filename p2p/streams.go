@@ -1,8 +1,11 @@
 package p2p
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -10,6 +13,11 @@ import (
 
 	"github.com/surety-store/surety/internal/fault"
 )
+
+// locateEvery is how often the hubs are asked for a peer that does not answer.
+const locateEvery = time.Second
+
+var errNotLocated = errors.New("the hub knows no address")
 
 // Handle serves a protocol, such as "blocks/1", to members. fn runs on a
 // goroutine of its own for each stream, and owns the stream.
@@ -64,49 +72,56 @@ func IsRefusal(err error) bool {
 	return ok && reset.Remote && reset.ErrorCode == codeNotMember
 }
 
-// reach connects to p. It asks the hubs where p is while it tries the
-// addresses it has, since a stale one can take seconds to fail.
+// reach connects to p. Since a stale address can take seconds to fail, it asks
+// the hubs where p is all the while it tries the addresses it has.
 func (c *Channel) reach(ctx context.Context, p peer.ID) error {
 	if c.host.Connected(p) {
 		return nil
 	}
-	ctx, cancel := context.WithCancel(ctx)
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
-	hubs := c.readHubs()
-	results := make(chan error, len(hubs)+1)
+	results := make(chan error)
 	pending := 0
 	try := func(fn func() error) {
-		if c.tasks.spawn(func() { results <- fn() }) {
-			pending++
+		pending++
+		c.tasks.spawn(func() { // if it does not start, ctx has ended
+			select {
+			case results <- fn():
+			case <-ctx.Done():
+			}
+		})
+	}
+	hubs := slices.DeleteFunc(closestHubs(c.readHubs(), string(p)), func(id peer.ID) bool {
+		return id == p || id == c.Self()
+	})
+	askHubs := func() {
+		for _, id := range hubs {
+			try(func() error {
+				if addrs := c.kad.locate(ctx, id, p); len(addrs) > 0 {
+					return c.host.connect(ctx, p, addrs)
+				}
+				return errNotLocated
+			})
 		}
 	}
 	try(func() error { return c.host.connect(ctx, p, c.addrsOf(p)) })
-	for _, id := range closestHubs(hubs, string(p)) {
-		if id == p || id == c.Self() {
-			continue
-		}
-		try(func() error {
-			addrs := c.kad.locate(ctx, id, p)
-			if len(addrs) == 0 {
-				return errNotLocated
-			}
-			return c.host.connect(ctx, p, addrs)
-		})
-	}
+	askHubs()
+
 	var cause error
-	for range pending {
-		switch err := <-results; {
-		case err == nil:
-			return nil
-		case errors.Is(err, errNotLocated):
-		case cause == nil || ctx.Err() == nil:
-			cause = err
+	for again := time.Tick(locateEvery); pending > 0; {
+		select {
+		case err := <-results:
+			if err == nil {
+				return nil
+			} else if !errors.Is(err, errNotLocated) {
+				cause = err
+			}
+			pending--
+		case <-again:
+			askHubs()
+		case <-ctx.Done():
+			return cmp.Or(cause, ctx.Err())
 		}
-	}
-	if cause == nil {
-		return errClosed
 	}
 	return cause
 }
-
-var errNotLocated = errors.New("the hub knows no address")
