@@ -18,6 +18,10 @@ import (
 // those to be stored only in the file.
 const maxWrapping = 256
 
+// maxRecent is how many blocks of a file are remembered, so that one that the
+// file repeats is not indexed again each time.
+const maxRecent = 1024
+
 func (f *fetch) stagingPath(file cid.Cid) string { return filepath.Join(f.dir, file.String()) }
 
 // fileFetch receives the blocks of one file in order.
@@ -32,6 +36,7 @@ type fileFetch struct {
 	earlier int64            // bytes that an earlier attempt left in out
 	inPlace map[int64]bool   // offsets of leaves that were found intact there
 	asked   map[cid.Cid]bool // blocks on their way
+	recent  map[cid.Cid]bool // blocks that were indexed
 }
 
 // fetchFile fetches all under the first block of a file, and takes over that block.
@@ -39,7 +44,7 @@ func (f *fetch) fetchFile(ctx context.Context, first loaded, top bool) (Object, 
 	aliases := newAliaser()
 	ff := &fileFetch{
 		fetch: f, id: first.id, get: f.asker(ctx), pipe: pipeline{lanes: aliases.lanes()},
-		inPlace: map[int64]bool{}, asked: map[cid.Cid]bool{},
+		inPlace: map[int64]bool{}, asked: map[cid.Cid]bool{}, recent: map[cid.Cid]bool{},
 	}
 	stored := top || first.Size >= inlineBelow
 	if stored {
@@ -144,6 +149,13 @@ func (ff *fileFetch) write(offset int64, data []byte) (err error) {
 
 // record indexes a block: a leaf as a range of the file, any other inline.
 func (ff *fileFetch) record(offset int64, b loaded) error {
+	if ff.recent[b.id] {
+		return nil
+	}
+	if len(ff.recent) == maxRecent {
+		clear(ff.recent)
+	}
+	ff.recent[b.id] = true
 	wrapping := len(b.data) - len(b.Data)
 	if ff.out == nil || len(b.Node.Links) > 0 || wrapping > maxWrapping {
 		return ff.addInline(b.id, b.data)

@@ -1,0 +1,116 @@
+package cas
+
+import (
+	"bytes"
+
+	"github.com/ipfs/boxo/ipld/merkledag"
+	boxofs "github.com/ipfs/boxo/ipld/unixfs"
+	"github.com/ipfs/boxo/ipld/unixfs/hamt"
+	"github.com/ipfs/go-cid"
+	ipld "github.com/ipfs/go-ipld-format"
+	"github.com/multiformats/go-multihash"
+
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// blocks is a Source in memory, with builders that check nothing.
+type blocks map[cid.Cid][]byte
+
+type ref struct {
+	id   cid.Cid
+	name string
+	size uint64
+}
+
+func (r ref) named(name string) ref { r.name = name; return r }
+func (r ref) sized(size uint64) ref { r.size = size; return r }
+
+func (b blocks) Ask(w Want) <-chan Answer {
+	data, ok := b[w.CID]
+	if !ok {
+		return answered(Block{}, fault.NotFound.Errorf("no block %s", w.CID))
+	}
+	return answered(Verify(w.CID, bytes.Clone(data)))
+}
+
+func (b blocks) add(codec uint64, data []byte) ref {
+	id := cid.NewCidV1(codec, must(multihash.Sum(data, multihash.SHA2_256, -1)))
+	b[id] = data
+	return ref{id: id, size: uint64(len(data))}
+}
+
+func (b blocks) raw(data []byte) ref { return b.add(cid.Raw, data) }
+
+func (b blocks) node(data []byte, links ...ref) ref {
+	n := merkledag.NodeWithData(data)
+	for _, l := range links {
+		check(n.AddRawLink(l.name, &ipld.Link{Cid: l.id, Size: l.size}))
+	}
+	return b.add(cid.DagProtobuf, n.RawData()).sized(0)
+}
+
+func (b blocks) file(parts ...ref) ref { return b.fileWith(nil, parts...) }
+
+func (b blocks) fileWith(data []byte, parts ...ref) ref {
+	n := boxofs.NewFSNode(boxofs.TFile)
+	n.SetData(data)
+	for _, p := range parts {
+		n.AddBlockSize(p.size)
+	}
+	return b.node(must(n.GetBytes()), parts...).sized(n.FileSize())
+}
+
+func (b blocks) folder(entries ...ref) ref { return b.node(boxofs.FolderPBData(), entries...) }
+
+func (b blocks) symlink(target string) ref { return b.node(must(boxofs.SymlinkData(target))) }
+
+func (b blocks) shard(fanout uint64, slots byte, links ...ref) ref {
+	return b.node(must(boxofs.HAMTShardData([]byte{slots}, fanout, hamt.HashMurmur3)), links...)
+}
+
+// nested applies wrap to r so many times.
+func nested(times int, r ref, wrap func(ref) ref) ref {
+	for range times {
+		r = wrap(r)
+	}
+	return r
+}
+
+// hostileDAGs returns DAGs that must be refused, by what is wrong with them.
+func hostileDAGs(b blocks) map[string]ref {
+	x := b.raw([]byte("x"))
+	lying := boxofs.NewFSNode(boxofs.TFile)
+	lying.AddBlockSize(1)
+	lying.UpdateFilesize(5)
+	return map[string]ref{
+		"parent's name":       b.folder(x.named("..")),
+		"own name":            b.folder(x.named(".")),
+		"empty name":          b.folder(x.named("")),
+		"path as a name":      b.folder(x.named("../escaped")),
+		"absolute name":       b.folder(x.named("/escaped")),
+		"NUL in a name":       b.folder(x.named("a\x00b")),
+		"bad name further in": b.folder(x.named("a"), b.folder(x.named("..")).named("b")),
+		"name twice":          b.folder(x.named("a"), x.named("a")),
+		"link, then folder":   b.folder(b.symlink("..").named("a"), b.folder(x.named("escaped")).named("a")),
+		"leaf too short":      b.file(x, x.sized(2)),
+		"leaf too long":       b.file(x, b.raw([]byte("xyz")).sized(1)),
+		"branch too small":    b.file(b.file(x, x).sized(5 * mib)),
+		"wrong total":         b.node(must(lying.GetBytes()), x),
+		"link without a size": b.node(boxofs.FilePBData(nil, 0), x),
+		"size overflows":      b.file(x.sized(1<<62), x.sized(1<<62)),
+		"folder in a file":    b.file(x, b.folder()),
+		"deep file":           nested(maxFileDepth+1, x, func(r ref) ref { return b.file(r) }),
+		"deep tree":           nested(maxTreeDepth, b.folder(), func(r ref) ref { return b.folder(r.named("d")) }),
+		"bomb of empty parts": nested(40, b.raw(nil), func(r ref) ref { return b.file(r, r, r) }),
+		"bomb of folders":     nested(40, x, func(r ref) ref { return b.folder(r.named("a"), r.named("b")) }),
+		"bomb of shards":      nested(7, b.shard(256, 0), func(r ref) ref { return b.shard(256, 3, r.named("00"), r.named("01")) }),
+		"endless shard":       nested(9, b.shard(256, 0), func(r ref) ref { return b.shard(256, 1, r.named("00")) }),
+		"name twice in shard": b.shard(256, 3, x.named("00a"), x.named("01a")),
+		"bad name in a shard": b.shard(256, 1, x.named("00..")),
+		"file as a shard":     b.shard(256, 1, x.named("00")),
+		"huge fan-out":        b.shard(1<<40, 0),
+		"slots without links": b.shard(256, 7),
+		"not protobuf":        b.add(cid.DagProtobuf, []byte("\xff\xff")),
+		"not UnixFS":          b.folder(b.add(cid.DagCBOR, []byte{0xa0}).named("a")),
+	}
+}
