@@ -1,0 +1,61 @@
+package home
+
+import (
+	"errors"
+	"io/fs"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/surety-store/surety/internal/fault"
+)
+
+const defaultConfig = `# Where other nodes reach this one. Open this port, for TCP and if you can for UDP.
+listen = ["/ip4/0.0.0.0/tcp/4747", "/ip4/0.0.0.0/udp/4747/quic-v1"]
+
+# More addresses to tell others, such as a router's: ["/dns4/lab.example.org/tcp/4747"]
+announce = []
+
+# Where commands reach this node. Port 0 picks a free one.
+api = "127.0.0.1:0"
+
+# As a provider, approve each provider that the owner invites. If false, use
+# "surety members approve".
+auto-approve = true`
+
+// Config is config.toml.
+type Config struct {
+	Listen      []string `toml:"listen"`
+	Announce    []string `toml:"announce"`
+	API         string   `toml:"api"`
+	AutoApprove bool     `toml:"auto-approve"`
+}
+
+// Config reads config.toml. What it leaves out has its default.
+func (h *Home) Config() (Config, error) {
+	var c Config
+	if err := toml.Unmarshal([]byte(defaultConfig), &c); err != nil {
+		return c, err
+	}
+	saved, err := h.readText(configFile)
+	if errors.Is(err, fs.ErrNotExist) {
+		return c, nil
+	} else if err != nil {
+		return c, err
+	}
+	err = toml.NewDecoder(strings.NewReader(saved)).DisallowUnknownFields().Decode(&c)
+	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
+		line, _ := unknown.Errors[0].Position()
+		return c, fault.Invalid.Errorf("%s, line %d: unknown key %q\nthe keys are listen, announce, api and auto-approve",
+			h.Path(configFile), line, strings.Join(unknown.Errors[0].Key(), "."))
+	}
+	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
+		line, _ := bad.Position()
+		return c, fault.Invalid.Errorf("%s, line %d: %w", h.Path(configFile), line, err)
+	}
+	if err != nil {
+		return c, fault.Invalid.Errorf("%s: %w", h.Path(configFile), err)
+	}
+	c.API = strings.TrimSpace(c.API)
+	return c, nil
+}
