@@ -1,0 +1,184 @@
+package peering
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/ipfs/go-cid"
+	"github.com/multiformats/go-multihash"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// advertiseBatch is how many keys go to the DHT at once in a pass over the store.
+const advertiseBatch = 4096
+
+// dhtKey is the key under which a name is advertised: its multihash.
+func dhtKey(name cas.Name) multihash.Multihash {
+	if name.CID.Defined() {
+		return name.CID.Hash()
+	}
+	return append(multihash.Multihash{multihash.SHA1, byte(len(name.SHA1))}, name.SHA1[:]...)
+}
+
+func dhtKeys(names []cas.Name) []multihash.Multihash {
+	keys := make([]multihash.Multihash, len(names))
+	for i, name := range names {
+		keys[i] = dhtKey(name)
+	}
+	return keys
+}
+
+// namesOf returns an object's CID, SHA-1, manifest and pages.
+func (s *Service) namesOf(o cas.Object) ([]cas.Name, error) {
+	names := []cas.Name{{CID: o.CID}}
+	if !o.Dir {
+		names = append(names, cas.Name{SHA1: o.SHA1})
+	}
+	if o.Manifest.IsZero() {
+		return names, nil
+	}
+	pages, err := s.store.Pages(o.CID)
+	for _, h := range append([]cas.SHA1{o.Manifest}, pages...) {
+		names = append(names, cas.Name{SHA1: h})
+	}
+	return names, err
+}
+
+// Share advertises an object that the store holds on this channel. It first
+// posts what the source rule asks beyond the present bond, and returns that.
+func (s *Service) Share(ctx context.Context, o cas.Object) (posted bond.Credit, err error) {
+	view := s.ledger.View()
+	if view.MaySource(s.self, o.Size) != nil {
+		me, err := view.Member(s.account)
+		if err != nil {
+			return 0, err
+		}
+		needed, err := view.BondFor(o.Size)
+		if err != nil {
+			return 0, err
+		}
+		posted = needed - min(needed, me.Bond)
+		if posted > me.Credit {
+			return 0, fault.Refused.Errorf("sharing %d bytes takes a bond of %d, and this account has a bond of %d and %d in credit\nput the file instead, or ask the owner to lower bandwidth-rate", o.Size, needed, me.Bond, me.Credit)
+		}
+		if err := s.ledger.Submit(ctx, s.key, bond.PostBond{Amount: posted}); err != nil {
+			return 0, err
+		}
+	}
+	names, err := s.namesOf(o)
+	if err != nil {
+		return posted, err
+	}
+	return posted, s.net.Advertise(ctx, dhtKeys(names)...)
+}
+
+// advertiseLater advertises an object if this node may be its source.
+func (s *Service) advertiseLater(o cas.Object) {
+	if s.ledger.View().MaySource(s.self, o.Size) != nil {
+		return
+	}
+	names, err := s.namesOf(o)
+	if err = errors.Join(err, s.net.AdvertiseLater(dhtKeys(names)...)); err != nil {
+		s.log.Warn("cannot advertise", "cid", o.CID, "err", err)
+	}
+}
+
+// Release drops this channel's hold on an object, and stops advertising the
+// names that no longer lead anywhere here.
+func (s *Service) Release(id cid.Cid, reason cas.Reason) error {
+	held, err := s.store.Stat(id)
+	if errors.Is(err, fault.NotFound) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	names, _ := s.namesOf(held.Object) // a damaged object can be removed too
+	if err := s.store.Release(id, s.hold(reason, "")); err != nil {
+		return err
+	}
+	names = slices.DeleteFunc(names, func(name cas.Name) bool {
+		_, err := s.store.Locate(name, s.channel)
+		return err == nil
+	})
+	return s.net.Withdraw(dhtKeys(names)...)
+}
+
+// keepAdvertised advertises what the source rule allows, anew whenever this
+// node's standing changes.
+func (s *Service) keepAdvertised(ctx context.Context) {
+	var last *standing
+	for {
+		changed := s.ledger.Changed()
+		if now := s.standing(); last == nil || now != *last {
+			if err := s.advertiseAll(ctx); err != nil && ctx.Err() == nil {
+				s.log.Warn("cannot advertise the store", "err", err)
+			}
+			last = &now
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// standing is all that decides which sizes this node may be a source of.
+type standing struct {
+	provider             bool
+	bond, least, perByte bond.Credit
+}
+
+func (s *Service) standing() standing {
+	view := s.ledger.View()
+	me, err := view.MemberByNode(s.self)
+	if err != nil || me.State == bond.StateActive || me.Bond == 0 {
+		return standing{provider: err == nil && me.State == bond.StateActive}
+	}
+	// A failed read shows again, and is logged, in advertiseAll.
+	channel, _ := view.Channel()
+	active, _ := view.Active()
+	return standing{false, me.Bond, channel.Settings.MinBond, channel.Settings.BandwidthRate * bond.Credit(len(active))}
+}
+
+// Underbonded reports whether this node shares something that its bond has
+// ceased to cover, as when providers were added.
+func (s *Service) Underbonded() bool {
+	id := s.uncovered.Load()
+	if id == nil {
+		return false
+	}
+	held, err := s.store.Stat(*id)
+	return err == nil && s.holds(held, cas.Shared) && s.ledger.View().MaySource(s.self, held.Size) != nil
+}
+
+func (s *Service) advertiseAll(ctx context.Context) error {
+	var allowed []multihash.Multihash
+	var largest int64
+	for held, err := range s.store.List() {
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		if !s.holds(held) {
+			continue
+		}
+		names, _ := s.namesOf(held.Object) // without its pages, a damaged file still has its own names
+		if s.ledger.View().MaySource(s.self, held.Size) != nil {
+			if s.holds(held, cas.Shared) && held.Size >= largest {
+				largest = held.Size
+				s.uncovered.Store(&held.CID)
+			}
+			err = s.net.Withdraw(dhtKeys(names)...)
+		} else if allowed = append(allowed, dhtKeys(names)...); len(allowed) >= advertiseBatch {
+			err, allowed = s.net.AdvertiseLater(allowed...), nil
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return s.net.AdvertiseLater(allowed...)
+}

@@ -1,0 +1,244 @@
+package peering
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// maxLeads bounds how many different answers to one name are followed.
+const maxLeads = 8
+
+// errFalseLead marks content that is not what a peer or a commitment said.
+var errFalseLead = errors.New("the content does not match its name")
+
+// lead is one answer to where a name leads.
+type lead struct {
+	place cas.Place
+	// proven is true if the place needs no check against the name: the name is
+	// a CID, or an accepted commitment ties the two together.
+	proven  bool
+	holders []peer.ID // that accepted it on the ledger
+	claimed *claim    // set if a peer gave the answer
+}
+
+func (l lead) same(p cas.Place) bool {
+	return l.place.CID == p.CID && l.place.Page == p.Page && (!p.Page || l.place.Offset == p.Offset && l.place.Length == p.Length)
+}
+
+// committed returns the commitments that bear on name.
+func committed(view bond.View, name cas.Name) ([]bond.Commitment, error) {
+	if name.CID.Defined() {
+		return view.ByCID(name.CID)
+	}
+	return view.BySHA1(name.SHA1)
+}
+
+// Accepted returns the object that name stands for on the ledger, and the
+// holders that have accepted it. The error is NotFound if there are none.
+func Accepted(view bond.View, name cas.Name) (cas.Object, []peer.ID, error) {
+	all, err := committed(view, name)
+	if err != nil {
+		return cas.Object{}, nil, err
+	}
+	var object cas.Object
+	var holders []peer.ID
+	for _, c := range all {
+		named := name.CID.Defined() || c.Object.SHA1 == name.SHA1
+		if !named || len(c.Accepted) == 0 || holders != nil && c.Object != object {
+			continue
+		}
+		object = c.Object
+		holders = append(holders, c.Accepted...)
+	}
+	if holders == nil {
+		return cas.Object{}, nil, fault.NotFound.Errorf("no provider has accepted %s", name)
+	}
+	slices.Sort(holders)
+	return object, slices.Compact(holders), nil
+}
+
+// nextLead returns an answer for name that is not among those that failed:
+// the ledger's if it has one, and otherwise that of the first peer to answer.
+func (s *Service) nextLead(ctx context.Context, name cas.Name, failed []lead) (lead, error) {
+	fresh := func(p cas.Place) bool {
+		return !slices.ContainsFunc(failed, func(l lead) bool { return l.place == p })
+	}
+	view := s.ledger.View()
+	object, holders, err := Accepted(view, name)
+	if place := wholeOf(object); err == nil && fresh(place) {
+		return lead{place: place, proven: true, holders: holders}, nil
+	} else if err != nil && !errors.Is(err, fault.NotFound) {
+		return lead{}, err
+	}
+
+	searching, stop := context.WithCancel(ctx)
+	defer stop()
+	var first *claim
+	err = s.search(searching, name, func(c claim) {
+		if first == nil && fresh(c.place) {
+			first = &c
+			stop()
+		}
+	})
+	if first != nil {
+		return lead{place: first.place, proven: name.CID.Defined(), claimed: first}, nil
+	}
+	if pending, _ := committed(view, name); len(pending) > 0 && errors.Is(err, fault.NotFound) {
+		err = fault.Unavailable.Errorf("%s is on the ledger, but no node that answers holds it\nif its upload broke off, put it again", name)
+	}
+	return lead{}, err
+}
+
+func wholeOf(o cas.Object) cas.Place {
+	return cas.Place{Root: o, CID: o.CID, Dir: o.Dir, Length: o.Size}
+}
+
+// follow calls use with each lead for name in turn, and a source of its
+// blocks, until one is good. The lead's place is at the end of name's path.
+func (s *Service) follow(ctx context.Context, name cas.Name, use func(lead, cas.Source) error) error {
+	base := cas.Name{CID: name.CID, SHA1: name.SHA1}
+	var failed []lead
+	var lastErr error
+	for range maxLeads {
+		l, err := s.nextLead(ctx, base, failed)
+		if err != nil {
+			return cmp.Or(lastErr, err)
+		}
+		session := s.newSession(ctx, name.String(), s.sourcesOf(base, l), nil)
+		err = descend(ctx, session, l, name.Path, use)
+		starved := session.close()
+		switch {
+		case errors.Is(err, errFalseLead):
+			if l.claimed != nil {
+				s.bans.add(l.claimed.peer, "it gave a false answer for "+base.String())
+			}
+			err = fault.Corrupt.Errorf("cannot fetch %s: %w", name, err)
+		case err == nil || l.proven || !starved:
+			return err
+		}
+		failed, lastErr = append(failed, l), err
+	}
+	return lastErr
+}
+
+func (s *Service) sourcesOf(name cas.Name, l lead) finder {
+	return func(ctx context.Context, add func(source)) {
+		for _, p := range shuffled(l.holders) {
+			add(source{peer: p, root: l.place.Root.CID, size: l.place.Root.Size})
+		}
+		if l.claimed != nil {
+			add(l.claimed.source(0))
+		}
+		// The session says why it found no source; the search's reason is the same.
+		_ = s.search(ctx, name, func(c claim) {
+			if l.same(c.place) {
+				add(c.source(l.place.Length))
+			}
+		})
+	}
+}
+
+// descend walks path from the lead's place, checks what it finds there
+// against the size that the source rule was applied to, and calls use.
+func descend(ctx context.Context, src cas.Source, l lead, path []string, use func(lead, cas.Source) error) error {
+	if len(path) == 0 && l.claimed == nil {
+		return use(l, src)
+	}
+	id, err := cas.Resolve(ctx, src, l.place.CID, path)
+	if err != nil {
+		return err
+	}
+	info, err := cas.Inspect(ctx, src, id)
+	if err != nil {
+		return err
+	}
+	if info.Size > l.place.Root.Size || !l.proven && (info.Dir || info.Symlink || l.place.Offset+l.place.Length > info.Size) {
+		return errFalseLead
+	}
+	if !l.place.Page && (len(path) > 0 || !info.Dir) {
+		l.place = cas.Place{Root: l.place.Root, CID: id, Dir: info.Dir, Length: info.Size}
+	}
+	return use(l, src)
+}
+
+// Get brings name into the store and returns its place there. It resumes what
+// an earlier call left, and mends a damaged copy.
+func (s *Service) Get(ctx context.Context, name cas.Name, progress cas.Progress) (place cas.Place, err error) {
+	err = s.follow(ctx, name, func(l lead, src cas.Source) error {
+		place, err = s.fetch(ctx, name, l, src, progress)
+		return err
+	})
+	return place, err
+}
+
+func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Source, progress cas.Progress) (cas.Place, error) {
+	label := name.Label
+	if len(name.Path) > 0 {
+		label = name.Path[len(name.Path)-1]
+	}
+	options := cas.FetchOptions{
+		Hold:       s.hold(cas.Own, label),
+		MaxSize:    l.place.Root.Size,
+		MaxDAGSize: l.place.Root.DAGSize,
+		Progress:   progress,
+		Check: func(o cas.Object) error {
+			if !name.CID.Defined() && o.SHA1 != name.SHA1 {
+				return errFalseLead
+			}
+			return nil
+		},
+	}
+	var object cas.Object
+	var err error
+	if l.place.Page {
+		object, err = s.store.FetchPage(ctx, src, l.place, options)
+	} else {
+		object, err = s.store.Fetch(ctx, src, l.place.CID, options)
+	}
+	if err != nil {
+		return cas.Place{}, err
+	}
+	s.advertiseLater(object)
+	return wholeOf(object), nil
+}
+
+// Open calls use with name's place and a source of its checked blocks, which
+// are not kept. A SHA-1 that only a peer vouches for is fetched and checked
+// whole first.
+func (s *Service) Open(ctx context.Context, name cas.Name, use func(cas.Place, cas.Source) error) error {
+	var fetched cas.Place
+	err := s.follow(ctx, name, func(l lead, src cas.Source) (err error) {
+		if l.proven {
+			return use(l.place, src)
+		}
+		fetched, err = s.fetch(ctx, name, l, src, nil)
+		return err
+	})
+	if err != nil || !fetched.CID.Defined() {
+		return err
+	}
+	reader, err := s.store.Reader(fetched.Root.CID, s.channel)
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	return use(fetched, reader)
+}
+
+// Stat returns name's place without fetching it. For a SHA-1 that is on no
+// ledger, that is a peer's word.
+func (s *Service) Stat(ctx context.Context, name cas.Name) (place cas.Place, err error) {
+	err = s.follow(ctx, name, func(l lead, _ cas.Source) error {
+		place = l.place
+		return nil
+	})
+	return place, err
+}

@@ -1,0 +1,198 @@
+package peering
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+const (
+	// A link's window is the bytes asked for and not yet received. It grows
+	// with each good block, and so bounds what a liar can waste.
+	firstWindow = 2 << 20
+	maxWindow   = 12 << 20
+	// maxFlights bounds the same in blocks, so that the requests always fit
+	// the stream's buffer.
+	maxFlights = 4096
+	// slowAnswer is the delay past which a link's window shrinks.
+	slowAnswer = time.Second
+	// overdue is the delay past which an idle link asks for the block too.
+	overdue = 2 * time.Second
+)
+
+// link is a session's stream to one source. The session's lock guards it.
+type link struct {
+	source
+	session   *session
+	window    int
+	bytes     int      // of flights
+	flights   []flight // asked for, in the order of their answers
+	delivered bool
+	ended     bool
+}
+
+type flight struct {
+	*wanted
+	sent time.Time
+}
+
+// run asks and receives until the stream fails or ctx ends.
+func (l *link) run(ctx context.Context) error {
+	n, c := l.session, l.conn
+	if c != nil {
+		defer context.AfterFunc(ctx, c.pause)()
+	} else {
+		dialled, _, err := n.svc.dial(ctx, l.peer, blocksProtocol)
+		if err != nil {
+			return err
+		}
+		c = dialled
+		defer c.reset()
+		if err := send(c, opening{l.root}); err != nil {
+			return err
+		}
+	}
+	asking := make(chan error, 1)
+	go func() {
+		err := l.ask(c)
+		l.end()
+		asking <- err
+	}()
+	err := l.receive(c)
+	l.end()
+	if l.conn == nil {
+		c.reset() // a liar's blocks in flight stop here
+	}
+	if askErr := <-asking; err == nil {
+		err = askErr
+	}
+	return err
+}
+
+func (l *link) end() {
+	l.session.mu.Lock()
+	defer l.session.mu.Unlock()
+	l.ended = true
+	l.session.wake.Broadcast()
+}
+
+// await blocks until ready, which runs under the lock, returns true. It
+// returns false if the link or the session ended first.
+func (l *link) await(ready func() bool) bool {
+	n := l.session
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for !l.ended && n.err == nil {
+		if ready() {
+			return true
+		}
+		n.wake.Wait()
+	}
+	return false
+}
+
+func (l *link) ask(c *conn) error {
+	var batch []request
+	for l.await(func() bool { batch = l.take(batch[:0]); return len(batch) > 0 }) {
+		if err := send(c, batch...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// take fills the link's window from the queue. An idle link that finds
+// nothing there takes on what is overdue at others.
+func (l *link) take(batch []request) []request {
+	n, now := l.session, time.Now()
+	room := func() bool { return l.bytes < l.window && len(l.flights) < maxFlights }
+	fly := func(w *wanted) bool {
+		if w.done || slices.Contains(w.lacking, l.peer) {
+			return false
+		}
+		w.flying++
+		w.asked = now
+		l.bytes += w.Size
+		l.flights = append(l.flights, flight{w, now})
+		batch = append(batch, request{Block: w.CID.Bytes()})
+		return true
+	}
+	var passed []*wanted
+	for len(n.queue) > 0 && room() {
+		if w := n.queue[0]; !fly(w) && !w.done {
+			passed = append(passed, w)
+		}
+		n.queue[0] = nil
+		n.queue = n.queue[1:]
+	}
+	if passed != nil {
+		n.queue = append(passed, n.queue...)
+	}
+	if len(l.flights) == 0 {
+		for _, other := range n.links {
+			for _, f := range other.flights {
+				if other != l && room() && now.Sub(f.asked) > overdue {
+					fly(f.wanted)
+				}
+			}
+		}
+	}
+	if len(batch) > 0 {
+		n.wake.Broadcast()
+	}
+	return batch
+}
+
+func (l *link) receive(c *conn) error {
+	var next flight
+	for l.await(func() bool {
+		if len(l.flights) > 0 {
+			next = l.flights[0]
+		}
+		return len(l.flights) > 0
+	}) {
+		block, err := receiveBlock(c, next.CID)
+		switch {
+		case err == nil, errors.Is(err, fault.NotFound):
+			l.settle(next, block, err == nil)
+		case errors.Is(err, fault.Corrupt):
+			l.session.svc.accuse(alert{Accused: l.peer, Root: l.root, Block: next.CID, Parent: next.Parent.Bytes()})
+			return fault.Corrupt.Errorf("sent bad bytes for block %s, and is banned and reported", next.CID)
+		default:
+			return err
+		}
+	}
+	return nil
+}
+
+// settle records the answer to the link's oldest request.
+func (l *link) settle(f flight, block cas.Block, found bool) {
+	n := l.session
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	l.flights[0] = flight{}
+	l.flights = l.flights[1:]
+	l.bytes -= f.Size
+	switch {
+	case !found:
+		f.lacking = append(f.lacking, l.peer)
+	case f.done:
+		block.Release()
+	default:
+		f.finish(cas.Answer{Block: block})
+	}
+	if found {
+		l.delivered = true
+		if time.Since(f.sent) > slowAnswer {
+			l.window = max(l.window-f.Size, firstWindow/2)
+		} else {
+			l.window = min(l.window+f.Size, maxWindow)
+		}
+	}
+	n.land(f.wanted)
+	n.wake.Broadcast()
+}

@@ -1,0 +1,99 @@
+package peering
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// alertTries is how often a victim tries each provider, with the pause
+// doubling from a second: about four minutes in all.
+const alertTries = 8
+
+// alert tells a provider where to look. It is hearsay, and never repeated.
+type alert struct {
+	Accused peer.ID `cbor:"1,keyasint"`
+	Root    cid.Cid `cbor:"2,keyasint"`
+	Block   cid.Cid `cbor:"3,keyasint"`
+	Parent  []byte  `cbor:"4,keyasint,omitempty"` // the CID that links to Block
+}
+
+// accuse is what a victim does about a block that failed its hash: it bans
+// the sender, reports it if it can, and alerts the providers.
+func (s *Service) accuse(a alert) {
+	_, known := s.bans.reason(a.Accused)
+	s.convict(a)
+	if known {
+		return
+	}
+	for _, p := range s.otherProviders() {
+		if p != a.Accused {
+			s.spawn(func(ctx context.Context) { s.sendAlert(ctx, p, a) })
+		}
+	}
+}
+
+// convict bans a peer whose bad bytes this node saw itself, and reports it.
+func (s *Service) convict(a alert) {
+	s.log.Warn("a peer sent bad bytes", "peer", a.Accused, "root", a.Root, "block", a.Block)
+	s.bans.add(a.Accused, "it sent bad bytes")
+	if !s.mayReport(a.Accused) {
+		return
+	}
+	if _, underWay := s.reports.LoadOrStore(a.Accused, true); underWay {
+		return
+	}
+	s.spawn(func(ctx context.Context) {
+		defer s.reports.Delete(a.Accused)
+		for s.mayReport(a.Accused) {
+			err := s.ledger.Submit(ctx, s.key, bond.Report{Accused: a.Accused, Kind: bond.BadBytes, Root: a.Root, Block: a.Block})
+			if !errors.Is(err, fault.Unavailable) || !sleep(ctx, time.Second) {
+				s.log.Debug("reported bad bytes", "peer", a.Accused, "err", err)
+				return
+			}
+		}
+	})
+}
+
+// mayReport tells whether a report by this node on accused would count.
+func (s *Service) mayReport(accused peer.ID) bool {
+	view := s.ledger.View()
+	if me, err := view.MemberByNode(s.self); err != nil || me.State != bond.StateActive || accused == s.self {
+		return false
+	}
+	them, err := view.MemberByNode(accused)
+	if err != nil {
+		return true // it may have been a member's node: the ledger knows
+	}
+	open, err := view.Reports(them.Account)
+	return err == nil && (them.Bond > 0 || them.Unbonding > 0) &&
+		!slices.ContainsFunc(open, func(r bond.OpenReport) bool { return r.Reporter == s.account })
+}
+
+func (s *Service) sendAlert(ctx context.Context, to peer.ID, a alert) {
+	try := func() error {
+		c, done, err := s.dial(ctx, to, alertProtocol)
+		if err != nil {
+			return err
+		}
+		defer done()
+		if err := send(c, a); err != nil {
+			return err
+		}
+		reply, err := receive[fault.Wire](c)
+		return errors.Join(err, reply.Err())
+	}
+	for i := range alertTries {
+		if try() == nil || !sleep(ctx, time.Second<<i) {
+			return
+		}
+	}
+	s.log.Warn("could not alert a provider", "provider", to, "accused", a.Accused)
+}

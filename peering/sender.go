@@ -1,0 +1,140 @@
+package peering
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"io"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// opening starts a blocks stream: the blocks asked for belong to Root.
+type opening struct {
+	Root cid.Cid `cbor:"1,keyasint"`
+}
+
+// request is a frame from the side that receives blocks. One that names a
+// block is answered, in order, by a varint: 0 for "I don't have it", or the
+// block's length plus one, and then its bytes. Only uploads use the rest.
+type request struct {
+	Block   []byte   `cbor:"1,keyasint,omitempty"`
+	Have    int64    `cbor:"2,keyasint,omitempty"` // bytes stored so far
+	Verdict *verdict `cbor:"3,keyasint,omitempty"`
+}
+
+// verdict ends an upload.
+type verdict struct {
+	Err    fault.Wire  `cbor:"1,keyasint"`
+	Height bond.Height `cbor:"2,keyasint"` // the holder's, once it has accepted
+}
+
+// A Sender puts a block, which the store has just checked, on the wire.
+type Sender interface {
+	// Send writes exactly len(data) bytes to w. It may not keep or change data.
+	Send(w io.Writer, to peer.ID, id cid.Cid, data []byte) error
+}
+
+type plainSender struct{}
+
+func (plainSender) Send(w io.Writer, _ peer.ID, _ cid.Cid, data []byte) error {
+	_, err := w.Write(data)
+	return err
+}
+
+func (s *Service) handleBlocks(_ context.Context, c *conn) error {
+	open, err := receive[opening](c)
+	if err != nil {
+		return err
+	}
+	c.timeout = idleTimeout
+	if _, err = s.serve(c, open.Root, nil); errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+// serve answers requests for blocks of root until the stream or a verdict
+// ends them. A root that this channel may not see looks like an absent one.
+func (s *Service) serve(c *conn, root cid.Cid, have func(int64)) (verdict, error) {
+	reader, err := s.store.Reader(root, s.channel)
+	if err == nil {
+		defer reader.Close()
+	} else if !errors.Is(err, fault.NotFound) {
+		return verdict{}, err
+	}
+	damaged := false
+	for {
+		if c.r.Buffered() == 0 {
+			if err := c.w.Flush(); err != nil {
+				return verdict{}, streamError(err)
+			}
+		}
+		req, err := receive[request](c)
+		switch {
+		case err != nil:
+			return verdict{}, err
+		case req.Verdict != nil:
+			return *req.Verdict, nil
+		case req.Block == nil:
+			if have != nil {
+				have(req.Have)
+			}
+			continue
+		}
+		id, err := cid.Cast(req.Block)
+		if err != nil {
+			return verdict{}, streamError(err)
+		}
+		block, missing := cas.Block{}, error(fault.NotFound)
+		if reader != nil {
+			block, missing = reader.Block(id)
+		}
+		if missing == nil {
+			err = s.sendBlock(c, id, block)
+		} else {
+			err = c.w.WriteByte(0)
+		}
+		if err != nil {
+			return verdict{}, streamError(err)
+		}
+		if errors.Is(missing, fault.Corrupt) && !damaged {
+			damaged = true
+			s.log.Warn("withheld a block that is damaged or has changed", "root", root, "err", missing)
+			s.duties.damaged(root)
+		}
+	}
+}
+
+func (s *Service) sendBlock(c *conn, id cid.Cid, block cas.Block) error {
+	defer block.Release()
+	data := block.Bytes()
+	if _, err := c.w.Write(binary.AppendUvarint(c.w.AvailableBuffer(), uint64(len(data))+1)); err != nil {
+		return err
+	}
+	return s.sender.Send(c.w, c.peer, id, data)
+}
+
+// receiveBlock reads the answer to a request for id. The error is NotFound if
+// the peer lacks the block, and Corrupt only if all of it came and was wrong.
+func receiveBlock(c *conn, id cid.Cid) (cas.Block, error) {
+	n, err := binary.ReadUvarint(c.r)
+	switch {
+	case err != nil:
+		return cas.Block{}, streamError(err)
+	case n == 0:
+		return cas.Block{}, fault.NotFound
+	case n-1 > cas.MaxBlockSize:
+		return cas.Block{}, fault.Unavailable.Errorf("it announced a block of %d bytes, over the limit of %d", n-1, cas.MaxBlockSize)
+	}
+	data := cas.Buffer(int(n - 1))
+	if _, err := io.ReadFull(c.r, data); err != nil {
+		return cas.Block{}, streamError(err)
+	}
+	return cas.Verify(id, data)
+}

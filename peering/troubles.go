@@ -1,0 +1,61 @@
+package peering
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// maxTroublesShown keeps an error short in a large channel.
+const maxTroublesShown = 5
+
+// troubles remembers why each peer was of no use, to explain a failure.
+type troubles []trouble
+
+type trouble struct {
+	peer peer.ID
+	err  error
+}
+
+// note records the peer's latest trouble. A lie is never overwritten.
+func (t *troubles) note(p peer.ID, err error) {
+	i := slices.IndexFunc(*t, func(t trouble) bool { return t.peer == p })
+	switch {
+	case err == nil:
+	case i < 0:
+		*t = append(*t, trouble{p, err})
+	case !errors.Is((*t)[i].err, fault.Corrupt):
+		(*t)[i].err = err
+	}
+}
+
+// explain returns the failure of action. It is Corrupt if a peer found or
+// sent bad bytes, Refused if all refused, and otherwise Unavailable.
+func (t troubles) explain(action string) error {
+	if len(t) == 0 {
+		return fault.Unavailable.Errorf("%s: no other node holds it now", action)
+	}
+	kind, advice := fault.Refused, ""
+	for _, one := range t {
+		switch k := fault.Of(one.err); {
+		case k == fault.Corrupt:
+			kind, advice = k, ""
+		case k != fault.Refused && kind != fault.Corrupt:
+			kind, advice = fault.Unavailable, "\ntry again when one of them is back; what has arrived is kept"
+		}
+	}
+	var text strings.Builder
+	for _, one := range t[:min(len(t), maxTroublesShown)] {
+		line, _, _ := strings.Cut(one.err.Error(), "\n")
+		fmt.Fprintf(&text, "\n  %s: %s", one.peer, line)
+	}
+	if more := len(t) - maxTroublesShown; more > 0 {
+		fmt.Fprintf(&text, "\n  and %d more", more)
+	}
+	return kind.Errorf("%s:%s%s", action, text.String(), advice)
+}
