@@ -1,0 +1,63 @@
+package client
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+)
+
+// Status describes the node and its channels.
+func (c *Client) Status(ctx context.Context) (Status, error) {
+	return call[Status](ctx, c, request{method: http.MethodGet, route: "status"})
+}
+
+// CreateChannel starts a channel, with this node as its owner and first provider.
+func (c *Client) CreateChannel(ctx context.Context, name string) (Channel, error) {
+	return call[Channel](ctx, c, withJSON(http.MethodPost, "channels", map[string]string{"name": name}))
+}
+
+// Settings returns the channel's settings, by key.
+func (c *Client) Settings(ctx context.Context) (map[string]string, error) {
+	return call[map[string]string](ctx, c, request{method: http.MethodGet, route: "settings"})
+}
+
+// Set changes one setting, and returns them all. Only the owner may.
+func (c *Client) Set(ctx context.Context, key, value string) (map[string]string, error) {
+	return call[map[string]string](ctx, c, withJSON(http.MethodPost, "settings", map[string]string{"key": key, "value": value}))
+}
+
+// Invite makes a token that lets one node in. Only the owner may.
+func (c *Client) Invite(ctx context.Context, o InviteOptions) (Invite, error) {
+	return call[Invite](ctx, c, withJSON(http.MethodPost, "invites", o))
+}
+
+// Join uses an invite's token, and returns once its role is in force.
+func (c *Client) Join(ctx context.Context, token string) (Channel, error) {
+	return call[Channel](ctx, c, withJSON(http.MethodPost, "join", map[string]string{"token": token}))
+}
+
+// Members lists the channel's accounts.
+func (c *Client) Members(ctx context.Context) ([]Member, error) {
+	return call[[]Member](ctx, c, request{method: http.MethodGet, route: "members"})
+}
+
+// Approve gives this provider's vote to a candidate, named by its account or node.
+func (c *Client) Approve(ctx context.Context, member string) (Member, error) {
+	return call[Member](ctx, c, request{method: http.MethodPost, route: "approvals", query: url.Values{"member": {member}}})
+}
+
+// RemoveMember makes a provider a plain member, or takes a plain member out
+// of the channel. No bond burns. Only the owner may.
+func (c *Client) RemoveMember(ctx context.Context, member string) (Member, error) {
+	return call[Member](ctx, c, request{method: http.MethodDelete, route: "members", query: url.Values{"member": {member}}})
+}
+
+// PostBond moves credit into this account's bond.
+func (c *Client) PostBond(ctx context.Context, amount uint64) (Member, error) {
+	return call[Member](ctx, c, withJSON(http.MethodPost, "bond", map[string]uint64{"amount": amount}))
+}
+
+// WithdrawBond starts to unlock this account's whole bond, which stops counting at once.
+func (c *Client) WithdrawBond(ctx context.Context) (Member, error) {
+	return call[Member](ctx, c, request{method: http.MethodDelete, route: "bond"})
+}

@@ -1,0 +1,156 @@
+package client
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"path/filepath"
+	"strconv"
+
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/wire"
+)
+
+// PutOptions shape a put.
+type PutOptions struct {
+	Local bool   // keep it on the node's machine, and on no channel
+	Name  string // the name in its URI; by default the path's last part
+}
+
+func (o PutOptions) query() url.Values {
+	return url.Values{"local": {strconv.FormatBool(o.Local)}, "name": {o.Name}}
+}
+
+// Put stores the file or tree at path, which the node reads. It returns when
+// two holders have it on disk, or one, with a notice, if no other answers.
+func (c *Client) Put(ctx context.Context, path string, o PutOptions) (File, error) {
+	return callWithPath[File](ctx, c, "put", o.query(), "path", path)
+}
+
+// PutStream is Put for the bytes of r.
+func (c *Client) PutStream(ctx context.Context, r io.Reader, o PutOptions) (File, error) {
+	header := http.Header{"Content-Type": {"application/octet-stream"}}
+	return call[File](ctx, c, request{http.MethodPost, "put", o.query(), header, source{r}})
+}
+
+// source marks its reader's errors, to tell them from the connection's.
+type source struct{ io.Reader }
+
+type sourceError struct{ error }
+
+func (s source) Read(p []byte) (int, error) {
+	n, err := s.Reader.Read(p)
+	if err != nil && err != io.EOF { //nolint:errorlint // only a bare EOF is an end
+		err = &sourceError{err}
+	}
+	return n, err
+}
+
+// Share serves the file or tree at path from where it lies, and posts the
+// bond that this takes.
+func (c *Client) Share(ctx context.Context, path string) (File, error) {
+	return callWithPath[File](ctx, c, "share", url.Values{}, "path", path)
+}
+
+// GetOptions shape a get.
+type GetOptions struct {
+	Output    string // where the node writes a copy; by default it writes none
+	Overwrite bool   // replace what is at Output
+}
+
+// Get fetches a file or tree into the node's store, and returns its path
+// there, or at Output.
+func (c *Client) Get(ctx context.Context, uri string, o GetOptions) (Location, error) {
+	query := url.Values{"uri": {uri}, "overwrite": {strconv.FormatBool(o.Overwrite)}}
+	if o.Output == "" {
+		return call[Location](ctx, c, request{method: http.MethodPost, route: "get", query: query})
+	}
+	return callWithPath[Location](ctx, c, "get", query, "output", o.Output)
+}
+
+// callWithPath posts a request with a path, made absolute for the node.
+func callWithPath[R any](ctx context.Context, c *Client, route string, query url.Values, key, path string) (result R, err error) {
+	if path == "" {
+		return result, fault.Invalid.Errorf("the path is empty")
+	}
+	if path, err = filepath.Abs(path); err != nil {
+		return result, err
+	}
+	query.Set(key, path)
+	return call[R](ctx, c, request{method: http.MethodPost, route: route, query: query})
+}
+
+// Cat writes the bytes of a file from start up to end, which is exclusive, or
+// to the file's end if it is negative. Every byte written has been checked.
+func (c *Client) Cat(ctx context.Context, uri string, start, end int64, w io.Writer) error {
+	query := url.Values{"uri": {uri}, "start": {strconv.FormatInt(start, 10)}, "end": {strconv.FormatInt(end, 10)}}
+	resp, err := c.send(ctx, request{http.MethodGet, "content", query, http.Header{"Te": {"trailers"}}, nil})
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	news := Event{Phase: "reading"}
+	news.Total, _ = strconv.ParseInt(resp.Header.Get(wire.LengthHeader), 10, 64)
+	buf := make([]byte, 256<<10)
+	for err == nil {
+		var n int
+		n, err = resp.Body.Read(buf)
+		if _, err := w.Write(buf[:n]); err != nil {
+			return err
+		}
+		if news.Done += int64(n); c.observe != nil {
+			c.observe(news)
+		}
+	}
+	if !errors.Is(err, io.EOF) {
+		return c.broken(ctx, err)
+	}
+	if trailer := resp.Trailer.Get(wire.ErrorTrailer); trailer != "" {
+		var problem wire.Problem
+		if json.Unmarshal([]byte(trailer), &problem) == nil {
+			return &problem
+		}
+	}
+	if news.Done != news.Total {
+		return fmt.Errorf("the node sent %d of %d bytes", news.Done, news.Total)
+	}
+	return nil
+}
+
+// Stat describes a file or tree without fetching it.
+func (c *Client) Stat(ctx context.Context, uri string) (File, error) {
+	return call[File](ctx, c, request{method: http.MethodGet, route: "stat", query: url.Values{"uri": {uri}}})
+}
+
+// List returns what the node stores and what its account has put on
+// channels, or with a URI, the entries of that directory.
+func (c *Client) List(ctx context.Context, uri string) ([]File, error) {
+	return call[[]File](ctx, c, request{method: http.MethodGet, route: "files", query: url.Values{"uri": {uri}}})
+}
+
+// RemoveOptions shape a removal.
+type RemoveOptions struct {
+	Local bool // drop only this node's copy, and leave the channel's
+}
+
+// Remove drops this node's copy of a file or tree, and deletes this account's
+// commitment to it, so that its holders drop theirs.
+func (c *Client) Remove(ctx context.Context, uri string, o RemoveOptions) (Removal, error) {
+	query := url.Values{"uri": {uri}, "local": {strconv.FormatBool(o.Local)}}
+	return call[Removal](ctx, c, request{method: http.MethodDelete, route: "files", query: query})
+}
+
+// Verify rehashes what the node stores, or with a URI, the file or tree that
+// holds it. Damage is in the result, and is not an error.
+func (c *Client) Verify(ctx context.Context, uri string) (Verification, error) {
+	return call[Verification](ctx, c, request{method: http.MethodPost, route: "verify", query: url.Values{"uri": {uri}}})
+}
+
+// Collect frees the space of unfinished downloads and of trees laid out by Get.
+func (c *Client) Collect(ctx context.Context) (Collection, error) {
+	return call[Collection](ctx, c, request{method: http.MethodPost, route: "gc"})
+}

@@ -1,0 +1,107 @@
+package client
+
+import "time"
+
+// Status describes a home and the node on it.
+type Status struct {
+	Running  bool      `json:"running"`
+	Account  string    `json:"account"`
+	Node     string    `json:"node"`
+	Addrs    []string  `json:"addrs" doc:"Multiaddrs that end in /p2p/NODE"`
+	API      string    `json:"api" doc:"URL, or empty if the node is stopped"`
+	Gateway  string    `json:"gateway" doc:"URL, or empty if none is served"`
+	Channels []Channel `json:"channels"`
+}
+
+// Channel is a node's standing in one channel.
+type Channel struct {
+	Name      string   `json:"name"`
+	ID        string   `json:"id"`
+	Role      string   `json:"role" doc:"member, provider or distributor"`
+	State     string   `json:"state"`
+	Owner     bool     `json:"owner"`
+	Height    int64    `json:"height" doc:"The last block of the ledger that this node has"`
+	CaughtUp  bool     `json:"caught_up"`
+	Providers int      `json:"providers" doc:"Active providers"`
+	Reachable int      `json:"reachable" doc:"Those of them that are connected, this node included"`
+	Senior    string   `json:"senior" doc:"The node that the ledger depends on; empty from four providers on"`
+	Warnings  []string `json:"warnings"`
+}
+
+// Member is an account on a channel's ledger.
+type Member struct {
+	Account   string `json:"account"`
+	Node      string `json:"node"`
+	Role      string `json:"role" doc:"member, provider or distributor"`
+	State     string `json:"state" doc:"member, candidate, active, suspended, burned or removed"`
+	Owner     bool   `json:"owner"`
+	Bond      uint64 `json:"bond"`
+	Unbonding uint64 `json:"unbonding" doc:"Withdrawn, and not yet unlocked"`
+	Credit    uint64 `json:"credit"`
+	Reports   int    `json:"reports" doc:"Reports against it that count now"`
+}
+
+// InviteOptions shape an invite. The zero value invites a member for a week.
+type InviteOptions struct {
+	Role    string  `json:"role,omitempty" doc:"member, provider or distributor"`
+	Credit  *uint64 `json:"credit,omitempty" doc:"By default the channel's invite-credit"`
+	Expires string  `json:"expires,omitempty" doc:"A duration such as 90m or 7d"`
+}
+
+// Invite lets one node into a channel.
+type Invite struct {
+	Token   string    `json:"token"`
+	Role    string    `json:"role"`
+	Expires time.Time `json:"expires"`
+}
+
+// File is a file or a directory tree.
+type File struct {
+	URI     string   `json:"uri"`
+	CID     string   `json:"cid" doc:"Empty for a page that is known only as part of its file"`
+	SHA1    string   `json:"sha1" doc:"Empty for a directory"`
+	Size    int64    `json:"size"`
+	Holders []string `json:"holders" doc:"The nodes that have accepted it"`
+	Name    string   `json:"name"`
+	Dir     bool     `json:"dir"`
+	Local   bool     `json:"local" doc:"This node has it"`
+	Shared  string   `json:"shared,omitempty" doc:"The path outside the store that it is served from"`
+}
+
+// Location is where a file or tree lies on the node's machine.
+type Location struct {
+	Path string `json:"path"`
+}
+
+// Removal tells what a removal did.
+type Removal struct {
+	CID      string   `json:"cid"`
+	Local    bool     `json:"local" doc:"This node's own copy was dropped"`
+	Channels []string `json:"channels" doc:"Where its commitment was deleted"`
+}
+
+// Verification is the outcome of rehashing stored files.
+type Verification struct {
+	Checked int      `json:"checked"`
+	Bytes   int64    `json:"bytes"`
+	Damaged []Damage `json:"damaged"`
+}
+
+// Damage is one file or tree that does not match its name.
+type Damage struct {
+	URI     string `json:"uri"`
+	Problem string `json:"problem"`
+}
+
+// Collection is the outcome of collecting garbage.
+type Collection struct {
+	Freed int64 `json:"freed" doc:"Bytes"`
+}
+
+// Event is news of a request that is still running: progress, or a notice.
+type Event struct {
+	Phase  string `json:"phase,omitempty" doc:"What Done and Total measure"`
+	Done   int64  `json:"done,omitempty"`
+	Total  int64  `json:"total,omitempty" doc:"Negative if unknown"`
+	Notice string `json:"notice,omitempty" doc:"Something that the user should read"`
+}

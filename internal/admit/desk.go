@@ -1,0 +1,175 @@
+package admit
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/bond/chain"
+	"github.com/surety-store/surety/internal/codec"
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/p2p"
+)
+
+const (
+	// A token names this many providers, with this many addresses each.
+	tokenProviders = 4
+	tokenAddrs     = 8
+	// ledgerLag is how long a desk waits for the block that made an invite.
+	ledgerLag = 3 * time.Second
+)
+
+// Desk is a member's side of admission to one channel.
+type Desk struct {
+	Host        *p2p.Host
+	Net         *p2p.Channel
+	Ledger      *chain.Chain
+	Genesis     bond.Genesis
+	Account     ed25519.PrivateKey
+	AutoApprove bool
+	Log         *slog.Logger
+}
+
+// Run answers those who knock, and does a provider's part in forming the
+// active set, until ctx ends.
+func (d *Desk) Run(ctx context.Context) error {
+	var answering sync.RWMutex
+	d.Net.HandleOpen(joinProtocol, func(s network.Stream) {
+		defer s.Close()
+		answering.RLock()
+		defer answering.RUnlock()
+		if ctx.Err() == nil {
+			d.answer(ctx, s)
+		}
+	})
+	d.serveAsProvider(ctx)
+	answering.Lock()
+	defer answering.Unlock()
+	return nil
+}
+
+// Invite puts a one-time key on the ledger, and returns its token. With no
+// credit given, the invite carries the channel's invite-credit.
+func (d *Desk) Invite(ctx context.Context, role bond.Role, credit *bond.Credit, expires time.Time) (Token, error) {
+	channel, err := d.Ledger.View().Channel()
+	if err != nil {
+		return Token{}, err
+	}
+	if credit == nil {
+		credit = &channel.Settings.InviteCredit
+	}
+	t := Token{Channel: channel.ID}
+	_, _ = rand.Read(t.Seed[:]) // never fails
+	invite := bond.Invite{Key: bond.AccountOf(t.key()), Role: role, Credit: *credit, Expires: bond.TimeOf(expires)}
+	if err := d.Ledger.Submit(ctx, d.Account, invite); err != nil {
+		return Token{}, err
+	}
+	head := d.Ledger.Head()
+	t.Height, t.Header = head.Height, head.Hash
+	contacts, err := d.contacts()
+	for _, c := range contacts[:min(len(contacts), tokenProviders)] {
+		t.Providers = append(t.Providers, Contact{c.Node, c.Addrs[:min(len(c.Addrs), tokenAddrs)]})
+	}
+	return t, err
+}
+
+// contacts returns the active providers, those known to be up first.
+func (d *Desk) contacts() ([]Contact, error) {
+	active, err := d.Ledger.View().Active()
+	var up, rest []Contact
+	for _, m := range active {
+		switch {
+		case m.Node == d.Host.ID():
+			m.Addrs = Addrs(d.Host)
+			up = slices.Insert(up, 0, ContactOf(m))
+		case d.Host.Connected(m.Node):
+			up = append(up, ContactOf(m))
+		default:
+			rest = append(rest, ContactOf(m))
+		}
+	}
+	return append(up, rest...), err
+}
+
+func (d *Desk) answer(ctx context.Context, s network.Stream) {
+	ctx, cancel := context.WithTimeout(ctx, joinTimeout)
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
+	reply, err := d.letIn(ctx, s)
+	if err != nil {
+		d.Log.Info("turned a node away", "peer", s.Conn().RemotePeer(), "err", err)
+	}
+	reply.Err = fault.ToWire(err)
+	_ = codec.Write(s, reply) // the newcomer notices, and knocks again
+}
+
+func (d *Desk) letIn(ctx context.Context, s network.Stream) (welcome, error) {
+	_ = s.SetReadDeadline(time.Now().Add(knockTimeout))
+	k, err := codec.Read[knock](s, maxKnock)
+	if err != nil {
+		return welcome{}, err
+	}
+	lag, cancel := context.WithTimeout(ctx, ledgerLag)
+	defer cancel()
+	if d.Ledger.WaitHeight(lag, k.Height) != nil {
+		return welcome{}, fault.Unavailable.Errorf("its ledger is behind the invite")
+	}
+	newcomer := s.Conn().RemotePeer()
+	joined, err := d.checkInvite(k.Invite, newcomer)
+	if err != nil {
+		return welcome{}, err
+	}
+	if !joined {
+		head := d.Ledger.Head()
+		if err := codec.Write(s, welcome{Time: head.Time, Height: head.Height}); err != nil {
+			return welcome{}, err
+		}
+		_ = s.SetReadDeadline(time.Now().Add(knockTimeout))
+		raw, err := codec.Read[[]byte](s, bond.MaxTxSize+8)
+		if err != nil {
+			return welcome{}, err
+		}
+		tx, err := bond.ParseTx(d.Ledger.ID(), raw)
+		if err != nil {
+			return welcome{}, err
+		}
+		if join, ok := tx.Action().(bond.Join); !ok || join.Invite != k.Invite || join.Node.Node != newcomer {
+			return welcome{}, fault.Invalid.Errorf("the transaction is not this node's join with this invite")
+		}
+		if err := d.Ledger.Relay(ctx, tx); err != nil {
+			return welcome{}, err
+		}
+	}
+	contacts, err := d.contacts()
+	return welcome{Genesis: &d.Genesis, Height: d.Ledger.Head().Height, Providers: contacts}, err
+}
+
+// checkInvite reports whether the node has joined already, as after a join
+// whose answer was lost, or else why the invite is of no use.
+func (d *Desk) checkInvite(key [32]byte, newcomer peer.ID) (joined bool, err error) {
+	const advice = "ask the channel's owner for a new one"
+	view := d.Ledger.View()
+	_, stranger := view.MemberByNode(newcomer)
+	switch invite, err := view.Invitation(key); {
+	case err != nil && !errors.Is(err, fault.NotFound):
+		return false, err
+	case stranger == nil && (err != nil || invite.Used):
+		return true, nil
+	case err != nil:
+		return false, fault.Refused.Errorf("the invite has expired, or was never made; %s", advice)
+	case invite.Used:
+		return false, fault.Refused.Errorf("the invite was used already; %s", advice)
+	case time.Now().After(invite.Expires.Std()): // ledger time may be a minute behind
+		return false, fault.Refused.Errorf("the invite expired at %s; %s", invite.Expires.Std().UTC().Format(time.RFC3339), advice)
+	}
+	return false, nil
+}

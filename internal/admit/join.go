@@ -1,0 +1,110 @@
+package admit
+
+import (
+	"context"
+	"crypto/ed25519"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/codec"
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/p2p"
+)
+
+// joinProtocol is the only one that is open to strangers. The newcomer sends
+// a knock and gets a welcome without a genesis, which has the ledger's time.
+// It then sends its signed transaction, and gets the whole welcome.
+const joinProtocol = "join/1"
+
+const (
+	joinTimeout  = 45 * time.Second
+	knockTimeout = 10 * time.Second
+	maxKnock     = 256
+	maxWelcome   = 1 << 20
+)
+
+type knock struct {
+	Invite [32]byte    `cbor:"1,keyasint"` // the one-time key's public half
+	Height bond.Height `cbor:"2,keyasint"` // the token's
+}
+
+type welcome struct {
+	Err       fault.Wire    `cbor:"1,keyasint"`
+	Time      bond.Time     `cbor:"2,keyasint,omitempty"`
+	Height    bond.Height   `cbor:"3,keyasint,omitempty"`
+	Genesis   *bond.Genesis `cbor:"4,keyasint,omitempty"`
+	Providers []Contact     `cbor:"5,keyasint,omitempty"`
+}
+
+// Membership is what a node keeps to follow a channel from its first block.
+type Membership struct {
+	Genesis bond.Genesis `cbor:"1,keyasint"`
+	// The invite's header, which the ledger must pass through.
+	TrustHeight bond.Height `cbor:"2,keyasint,omitempty"`
+	TrustHeader []byte      `cbor:"3,keyasint,omitempty"`
+	// Until its ledger reaches Joined, the node turns to these providers.
+	Joined    bond.Height `cbor:"4,keyasint,omitempty"`
+	Providers []Contact   `cbor:"5,keyasint,omitempty"`
+}
+
+// Newcomer is a node on its way into a channel.
+type Newcomer struct {
+	Host                     *p2p.Host
+	Account, Node, Validator ed25519.PrivateKey
+}
+
+// Join has one of the token's providers put this node on the ledger.
+// Repeating it with the same token does no harm.
+func (n Newcomer) Join(ctx context.Context, t Token) (Membership, error) {
+	var failures strings.Builder
+	for _, provider := range t.Providers {
+		w, err := n.knock(ctx, t, provider)
+		switch kind := fault.Of(err); {
+		case err == nil:
+			return Membership{*w.Genesis, t.Height, t.Header, w.Height, w.Providers}, nil
+		case ctx.Err() != nil:
+			return Membership{}, ctx.Err()
+		case kind == fault.Refused:
+			return Membership{}, fmt.Errorf("cannot join: %w", err)
+		}
+		line, _, _ := strings.Cut(err.Error(), "\n")
+		fmt.Fprintf(&failures, "\n  %s %v: %s", provider.Node, provider.AddrInfo().Addrs, line)
+	}
+	return Membership{}, fault.Unavailable.Errorf("cannot join: no provider in the invite let this node in:%s\ncheck that they run and that their port is open, then use the same token again", failures.String())
+}
+
+func (n Newcomer) knock(ctx context.Context, t Token, provider Contact) (welcome, error) {
+	ctx, cancel := context.WithTimeout(ctx, joinTimeout)
+	defer cancel()
+	s, err := n.Host.Knock(ctx, t.Channel.String(), provider.AddrInfo(), joinProtocol)
+	if err != nil {
+		return welcome{}, err
+	}
+	defer s.Close()
+	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
+
+	w, err := exchange(s, knock{bond.AccountOf(t.key()), t.Height})
+	if err == nil && w.Genesis == nil {
+		account := bond.AccountOf(n.Account)
+		join := bond.NewJoin(t.Channel, t.key(), account, bond.BindNode(t.Channel, account, n.Node, n.Validator))
+		w, err = exchange(s, bond.Sign(t.Channel, n.Account, join, w.Time, w.Height).Bytes())
+	}
+	if err == nil && (w.Genesis == nil || w.Genesis.ID() != t.Channel) {
+		err = fault.Corrupt.Errorf("it sent another channel's genesis")
+	}
+	return w, err
+}
+
+func exchange[T any](s io.ReadWriter, message T) (welcome, error) {
+	if err := codec.Write(s, message); err != nil {
+		return welcome{}, err
+	}
+	w, err := codec.Read[welcome](s, maxWelcome)
+	if err != nil {
+		return w, err
+	}
+	return w, w.Err.Err()
+}

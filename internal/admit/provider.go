@@ -1,0 +1,91 @@
+package admit
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/p2p"
+)
+
+// lookAgain is how soon a provider notices a new address, or retries.
+const lookAgain = 2 * time.Second
+
+// Addrs returns the addresses that a provider puts on the ledger, those that
+// reach furthest first.
+func Addrs(h *p2p.Host) []string {
+	reach := func(a multiaddr.Multiaddr) int {
+		switch {
+		case manet.IsIPLoopback(a):
+			return 0
+		case manet.IsPrivateAddr(a):
+			return 1
+		}
+		return 2
+	}
+	addrs := h.Addrs()
+	slices.SortFunc(addrs, multiaddr.Multiaddr.Compare)
+	slices.SortStableFunc(addrs, func(a, b multiaddr.Multiaddr) int { return reach(b) - reach(a) })
+	var out []string
+	for _, a := range addrs[:min(len(addrs), bond.MaxAddrs)] {
+		out = append(out, a.String())
+	}
+	return out
+}
+
+// serveAsProvider submits whatever the ledger awaits from this node.
+func (d *Desk) serveAsProvider(ctx context.Context) {
+	// A suspension for double-signing lasts until the operator restarts the node.
+	fresh := true
+	for {
+		changed := d.Ledger.Changed()
+		if d.Ledger.CaughtUp() {
+			due, err := d.due(fresh)
+			for _, action := range due {
+				err = errors.Join(err, d.Ledger.Submit(ctx, d.Account, action))
+			}
+			if fresh = fresh && err != nil; err != nil {
+				d.Log.Debug("a provider's transaction did not go through", "err", err)
+				changed = nil
+			}
+		}
+		select {
+		case <-changed:
+		case <-time.After(lookAgain):
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (d *Desk) due(fresh bool) (actions []bond.Action, err error) {
+	view := d.Ledger.View()
+	me, err := view.MemberByNode(d.Host.ID())
+	if errors.Is(err, fault.NotFound) || err == nil && me.Role != bond.RoleProvider {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	if addrs := Addrs(d.Host); len(addrs) > 0 && !slices.Equal(addrs, me.Addrs) {
+		actions = append(actions, bond.Announce{Addrs: addrs})
+	}
+	if !me.Ready && (me.State == bond.StateCandidate || me.State == bond.StateSuspended && fresh) {
+		actions = append(actions, bond.Ready{})
+	}
+	if me.State != bond.StateActive || !d.AutoApprove {
+		return actions, nil
+	}
+	candidates, err := view.Candidates()
+	for _, c := range candidates {
+		if c.Ready && !slices.Contains(c.Approvals, me.Account) {
+			actions = append(actions, bond.Approve{Candidate: c.Account})
+		}
+	}
+	return actions, err
+}

@@ -1,0 +1,76 @@
+package api
+
+import (
+	"context"
+
+	"github.com/danielgtaylor/huma/v2"
+
+	"github.com/surety-store/surety/client"
+)
+
+type withBody[B any] struct {
+	OnChannel
+	Body B
+}
+
+type aboutMember struct {
+	OnChannel
+	Member string `query:"member" doc:"An account or a node"`
+}
+
+type (
+	newChannel struct {
+		Name string `json:"name"`
+	}
+	setting struct {
+		Key   string `json:"key"`
+		Value string `json:"value"`
+	}
+	joining struct {
+		Token string `json:"token"`
+	}
+	bonding struct {
+		Amount uint64 `json:"amount"`
+	}
+)
+
+func (s *Server) routeChannels(api huma.API) {
+	n := s.node
+	quick(api, "GET status", "Describe the node", func(context.Context, *OnChannel) (client.Status, error) {
+		status, err := n.Status()
+		if status.Running {
+			status.API = s.URL()
+		}
+		return status, err
+	})
+	quick(api, "POST channels", "Create a channel", func(ctx context.Context, in *withBody[newChannel]) (client.Channel, error) {
+		return n.CreateChannel(ctx, in.Body.Name)
+	})
+	quick(api, "GET settings", "Read the channel's settings", func(_ context.Context, in *OnChannel) (map[string]string, error) {
+		return n.Settings(in.Channel)
+	})
+	quick(api, "POST settings", "Change a setting", func(ctx context.Context, in *withBody[setting]) (map[string]string, error) {
+		return n.Set(ctx, in.Channel, in.Body.Key, in.Body.Value)
+	})
+	quick(api, "POST invites", "Make an invite", func(ctx context.Context, in *withBody[client.InviteOptions]) (client.Invite, error) {
+		return n.Invite(ctx, in.Channel, in.Body)
+	})
+	long(api, "POST join", "Join a channel", func(w work, in *withBody[joining]) (client.Channel, error) {
+		return n.Join(w.ctx, in.Body.Token, w.observe)
+	})
+	quick(api, "GET members", "List the members", func(_ context.Context, in *OnChannel) ([]client.Member, error) {
+		return n.Members(in.Channel)
+	})
+	quick(api, "DELETE members", "Remove a provider or a member", func(ctx context.Context, in *aboutMember) (client.Member, error) {
+		return n.RemoveMember(ctx, in.Channel, in.Member)
+	})
+	quick(api, "POST approvals", "Approve a candidate", func(ctx context.Context, in *aboutMember) (client.Member, error) {
+		return n.Approve(ctx, in.Channel, in.Member)
+	})
+	quick(api, "POST bond", "Post a bond", func(ctx context.Context, in *withBody[bonding]) (client.Member, error) {
+		return n.PostBond(ctx, in.Channel, in.Body.Amount)
+	})
+	quick(api, "DELETE bond", "Withdraw the bond", func(ctx context.Context, in *OnChannel) (client.Member, error) {
+		return n.WithdrawBond(ctx, in.Channel)
+	})
+}

@@ -1,0 +1,118 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/danielgtaylor/huma/v2"
+
+	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/internal/node"
+	"github.com/surety-store/surety/internal/wire"
+)
+
+// Paths and names travel in the query, which unlike JSON carries any bytes.
+
+// OnURI is the parameters of a request about one file. huma needs it exported.
+type OnURI struct {
+	OnChannel
+	URI string `query:"uri"`
+}
+
+type putting struct {
+	OnChannel
+	Path  string `query:"path" doc:"Absolute, on the node's machine; without it, the body is stored"`
+	Name  string `query:"name"`
+	Local bool   `query:"local"`
+}
+
+type sharing struct {
+	OnChannel
+	Path string `query:"path" doc:"Absolute, on the node's machine"`
+}
+
+type getting struct {
+	OnURI
+	Output    string `query:"output" doc:"Absolute, on the node's machine"`
+	Overwrite bool   `query:"overwrite"`
+}
+
+type reading struct {
+	OnURI
+	Start int64 `query:"start"`
+	End   int64 `query:"end" default:"-1" doc:"Exclusive; negative for the file's end"`
+}
+
+type removing struct {
+	OnURI
+	Local bool `query:"local"`
+}
+
+func (s *Server) routeFiles(api huma.API) {
+	n := s.node
+	long(api, "POST put", "Store a file or tree", func(w work, in *putting) (client.File, error) {
+		input := node.Input{Path: in.Path}
+		if in.Path == "" {
+			input.Stream = w.body
+		}
+		return n.Put(w.ctx, in.Channel, input, client.PutOptions{Local: in.Local, Name: in.Name}, w.observe)
+	})
+	long(api, "POST share", "Serve a file or tree from where it lies", func(w work, in *sharing) (client.File, error) {
+		return n.Share(w.ctx, in.Channel, in.Path, w.observe)
+	})
+	long(api, "POST get", "Fetch a file or tree", func(w work, in *getting) (client.Location, error) {
+		return n.Get(w.ctx, in.Channel, in.URI, client.GetOptions{Output: in.Output, Overwrite: in.Overwrite}, w.observe)
+	})
+	raw(api, "GET content", "Read a file's bytes", s.content)
+	quick(api, "GET stat", "Describe a file or tree", func(ctx context.Context, in *OnURI) (client.File, error) {
+		return n.Stat(ctx, in.Channel, in.URI)
+	})
+	quick(api, "GET files", "List the store, or a directory", func(ctx context.Context, in *OnURI) ([]client.File, error) {
+		return n.List(ctx, in.Channel, in.URI)
+	})
+	long(api, "DELETE files", "Remove a file or tree", func(w work, in *removing) (client.Removal, error) {
+		return n.Remove(w.ctx, in.Channel, in.URI, client.RemoveOptions{Local: in.Local}, w.observe)
+	})
+	long(api, "POST verify", "Rehash stored files", func(w work, in *OnURI) (client.Verification, error) {
+		return n.Verify(w.ctx, in.URI, w.observe)
+	})
+	quick(api, "POST gc", "Free the space of unfinished downloads", func(ctx context.Context, _ *OnChannel) (client.Collection, error) {
+		return n.Collect(ctx)
+	})
+}
+
+// content never lets a response that broke off look whole.
+func (s *Server) content(w http.ResponseWriter, r *http.Request, in *reading) {
+	body := &contentWriter{w: w}
+	err := s.node.Cat(r.Context(), in.Channel, in.URI, in.Start, in.End, func(length int64) io.Writer {
+		w.Header().Set("Content-Type", "application/octet-stream")
+		w.Header().Set(wire.LengthHeader, strconv.FormatInt(length, 10))
+		return body
+	})
+	switch {
+	case err == nil:
+	case !body.begun:
+		w.Header().Del(wire.LengthHeader)
+		writeProblem(w, problem(r.Context(), err))
+	case strings.Contains(r.Header.Get("TE"), "trailers"):
+		_ = http.NewResponseController(w).Flush()             // a trailer needs a chunked body
+		encoded, _ := json.Marshal(problem(r.Context(), err)) // strings and a number
+		w.Header().Set(http.TrailerPrefix+wire.ErrorTrailer, string(encoded))
+	default:
+		panic(http.ErrAbortHandler)
+	}
+}
+
+type contentWriter struct {
+	w     io.Writer
+	begun bool
+}
+
+func (c *contentWriter) Write(p []byte) (int, error) {
+	c.begun = true
+	return c.w.Write(p)
+}

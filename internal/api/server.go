@@ -1,0 +1,136 @@
+// Package api serves a node to its operator over HTTP. docs/api.md lists the routes.
+package api
+
+import (
+	"context"
+	"crypto/subtle"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/danielgtaylor/huma/v2"
+	"github.com/danielgtaylor/huma/v2/adapters/humago"
+
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/node"
+	"github.com/surety-store/surety/internal/wire"
+)
+
+const (
+	headerTimeout = 10 * time.Second
+	idleTimeout   = 2 * time.Minute
+	// farewell is how long requests get to say that the node is stopping.
+	farewell = time.Second
+)
+
+var errStopping = fault.Unavailable.Errorf("the node is stopping\nstart it with `surety run`, then try again")
+
+// Server is the API, bound to its port.
+type Server struct {
+	node     *node.Node
+	token    string
+	log      *slog.Logger
+	listener net.Listener
+	requests sync.RWMutex // held for reading by each request
+}
+
+// Listen binds the API to a HOST:PORT. An empty host means loopback.
+func Listen(address string, n *node.Node, token string, log *slog.Logger) (*Server, error) {
+	host, port, err := net.SplitHostPort(address)
+	if _, badPort := net.LookupPort("tcp", port); err != nil || badPort != nil {
+		return nil, fault.Invalid.Errorf("%q is not an address for the API\nwrite it like 127.0.0.1:4748", address)
+	}
+	if host == "" {
+		host = "127.0.0.1"
+	}
+	listener, err := net.Listen("tcp", net.JoinHostPort(host, port))
+	if err != nil {
+		return nil, fmt.Errorf("cannot serve the API: %w\nchoose another address with --api; port 0 picks a free one", err)
+	}
+	if !listener.Addr().(*net.TCPAddr).IP.IsLoopback() {
+		log.Warn("the API is open beyond this machine, without encryption; its token gives access to this user's files")
+	}
+	return &Server{node: n, token: token, log: log, listener: listener}, nil
+}
+
+// URL returns where this machine reaches the API.
+func (s *Server) URL() string {
+	addr := *s.listener.Addr().(*net.TCPAddr)
+	if addr.IP.IsUnspecified() {
+		addr.IP = net.IPv4(127, 0, 0, 1)
+	}
+	return "http://" + addr.String()
+}
+
+// Run serves until ctx ends, and returns once every request has.
+func (s *Server) Run(ctx context.Context) error {
+	mux := http.NewServeMux()
+	config := huma.DefaultConfig("Surety", "1")
+	config.DocsPath, config.SchemasPath, config.CreateHooks = "", "", nil
+	api := humago.New(mux, config)
+	s.routeChannels(api)
+	s.routeFiles(api)
+
+	base, stop := context.WithCancelCause(context.WithoutCancel(ctx))
+	server := &http.Server{
+		Handler:           s.guard(mux),
+		BaseContext:       func(net.Listener) context.Context { return base },
+		ReadHeaderTimeout: headerTimeout,
+		IdleTimeout:       idleTimeout,
+		ErrorLog:          slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
+	}
+	served := make(chan error, 1)
+	go func() { served <- server.Serve(s.listener) }()
+	var err error
+	select {
+	case err = <-served:
+	case <-ctx.Done():
+	}
+	stop(errStopping)
+	brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), farewell)
+	defer cancel()
+	if server.Shutdown(brief) != nil {
+		err = errors.Join(err, server.Close())
+	}
+	s.requests.Lock()
+	defer s.requests.Unlock()
+	return err
+}
+
+// guard lets in only requests that bear the token.
+func (s *Server) guard(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		s.requests.RLock()
+		defer s.requests.RUnlock()
+		switch {
+		case subtle.ConstantTimeCompare([]byte(r.Header.Get("Authorization")), []byte("Bearer "+s.token)) != 1:
+			problem := wire.ProblemOf(fault.Refused.Errorf("the API needs the header \"Authorization: Bearer TOKEN\", with the text of api.token in the node's home"))
+			problem.Status, problem.Title = http.StatusUnauthorized, http.StatusText(http.StatusUnauthorized)
+			w.Header().Set("WWW-Authenticate", "Bearer")
+			writeProblem(w, problem)
+		case r.Context().Err() != nil:
+			writeProblem(w, wire.ProblemOf(errStopping))
+		default:
+			next.ServeHTTP(w, r)
+		}
+	})
+}
+
+func writeProblem(w http.ResponseWriter, p *wire.Problem) {
+	w.Header().Set("Content-Type", "application/problem+json")
+	w.WriteHeader(p.Status)
+	_ = json.NewEncoder(w).Encode(p) // the client has gone
+}
+
+// problem describes a request's failure.
+func problem(ctx context.Context, err error) *wire.Problem {
+	if ctx.Err() != nil {
+		err = context.Cause(ctx)
+	}
+	return wire.ProblemOf(err)
+}

@@ -1,0 +1,141 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/bond/chain"
+	"github.com/surety-store/surety/internal/admit"
+	"github.com/surety-store/surety/internal/codec"
+	"github.com/surety-store/surety/internal/durable"
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/p2p"
+	"github.com/surety-store/surety/peering"
+)
+
+const (
+	channelsDir    = "channels"
+	membershipFile = "membership"
+)
+
+// channel is the node's part in one channel. Offline, it has only the last
+// known ledger, which is opened when first asked for.
+type channel struct {
+	id, name string
+	joined   bond.Height
+	opening  func() error
+	ledger   *chain.Chain
+	net      *p2p.Channel
+	peering  *peering.Service
+	desk     *admit.Desk
+}
+
+func (n *Node) readMembership(id string) (admit.Membership, error) {
+	path := n.home.Path(channelsDir, id, membershipFile)
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return admit.Membership{}, err
+	}
+	m, err := codec.Decode[admit.Membership](data)
+	if err != nil || m.Genesis.ID().String() != id {
+		return m, fault.Corrupt.Errorf("%s is damaged\nrestore it from a backup, or copy it from another member's home", path)
+	}
+	return m, nil
+}
+
+// addChannel records a membership for good, and has Run start the channel.
+func (n *Node) addChannel(m admit.Membership) (*channel, error) {
+	id := m.Genesis.ID().String()
+	if err := durable.MkdirAll(n.home.Path(channelsDir, id), 0o700); err != nil {
+		return nil, err
+	}
+	if err := durable.WriteFile(n.home.Path(channelsDir, id, membershipFile), codec.Encode(m), 0o600); err != nil {
+		return nil, err
+	}
+	return n.openChannel(m)
+}
+
+func (n *Node) openChannel(m admit.Membership) (*channel, error) {
+	c := &channel{id: m.Genesis.ID().String(), name: m.Genesis.Name, joined: m.Joined}
+	log := n.log.With("channel", c.name)
+	c.opening = sync.OnceValue(func() (err error) {
+		c.ledger, err = chain.Open(chain.Config{
+			Dir:       n.home.Path(channelsDir, c.id, "ledger"),
+			Genesis:   m.Genesis,
+			Node:      n.keys.Node,
+			Validator: n.keys.Validator,
+			Trust:     chain.Checkpoint{Height: m.TrustHeight, Hash: m.TrustHeader},
+			Log:       log,
+		})
+		return err
+	})
+	if n.host != nil {
+		err := c.opening()
+		if err == nil {
+			c.net, err = n.host.Channel(p2p.ChannelConfig{ID: c.id, Dir: n.home.Path(channelsDir, c.id, "network"), Roster: roster{c.ledger, m}})
+		}
+		if err != nil {
+			return nil, errors.Join(fmt.Errorf("open channel %s: %w", c.name, err), c.close())
+		}
+		c.peering = peering.New(peering.Config{
+			Store: n.store, Net: c.net, Ledger: c.ledger, Account: n.keys.Account, WrapSender: n.options.WrapSender, Log: log,
+		})
+		c.desk = &admit.Desk{
+			Host: n.host, Net: c.net, Ledger: c.ledger, Genesis: m.Genesis, Account: n.keys.Account,
+			AutoApprove: n.options.Config.AutoApprove, Log: log,
+		}
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.channels = append(n.channels, c)
+	select {
+	case n.added <- struct{}{}:
+	default:
+	}
+	return c, nil
+}
+
+// view returns the last known state of the ledger.
+func (c *channel) view() (bond.View, error) {
+	if err := c.opening(); err != nil {
+		return bond.View{}, err
+	}
+	return c.ledger.View(), nil
+}
+
+func (c *channel) run(ctx context.Context) error {
+	g, running := errgroup.WithContext(ctx)
+	g.Go(func() error { return c.net.Run(running) })
+	g.Go(func() error { return c.ledger.Run(running, c.net) })
+	g.Go(func() error { return c.peering.Run(running) })
+	g.Go(func() error { return c.desk.Run(running) })
+	if err := g.Wait(); err != nil && !errors.Is(err, ctx.Err()) {
+		return fmt.Errorf("channel %s: %w", c.name, err)
+	}
+	return nil
+}
+
+func (c *channel) close() (err error) {
+	if c.net != nil {
+		err = c.net.Close()
+	}
+	if c.ledger != nil {
+		err = errors.Join(err, c.ledger.Close())
+	}
+	return err
+}
+
+// Parts returns a channel's ledger and peering service, for simulations to watch.
+func (n *Node) Parts(name string) (*chain.Chain, *peering.Service, error) {
+	c, err := n.channel(name)
+	if err != nil {
+		return nil, nil, err
+	}
+	return c.ledger, c.peering, nil
+}

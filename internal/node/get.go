@@ -1,0 +1,163 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// lookUp calls local with name's place in the store. If it is not there, or
+// local finds it damaged, it calls remote for each channel until one has it.
+func (n *Node) lookUp(on string, name cas.Name, local func(cas.Place) error, remote func(*channel) error) error {
+	channels, err := n.matching(on)
+	if err != nil {
+		return err
+	}
+	place, err := n.store.Locate(name, cas.AnyChannel)
+	if err == nil {
+		err = local(place)
+	} else if errors.Is(err, fault.NotFound) && len(name.Path) > 0 {
+		if _, noRoot := n.store.Locate(cas.Name{CID: name.CID}, cas.AnyChannel); noRoot == nil {
+			return err // the tree is here, and has no such path
+		}
+	}
+	damaged := fault.Of(err) == fault.Corrupt
+	switch {
+	case !damaged && fault.Of(err) != fault.NotFound, damaged && (len(channels) == 0 || n.host == nil):
+		return err
+	case len(channels) == 0:
+		return fault.NotFound.Errorf("%s is not in the store, and this node is in no channel that could have it\ncheck the name, or join a channel with `surety join TOKEN`", name)
+	case n.host == nil:
+		return fmt.Errorf("%s is not in the store, and %w", name, n.online())
+	}
+
+	var failure error
+	for _, c := range channels {
+		attempt := n.belongs(c)
+		if attempt == nil {
+			attempt = remote(c)
+		}
+		if attempt == nil {
+			return nil
+		}
+		if failure == nil || fault.Of(failure) == fault.NotFound {
+			failure = attempt
+		}
+	}
+	if damaged && fault.Of(failure) != fault.Other {
+		return fault.Corrupt.Errorf("%w\nand no good copy could be fetched: %w", err, failure)
+	}
+	return failure
+}
+
+// Get brings a file or tree into the store, and copies it to o.Output if set.
+func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, observe Observer) (client.Location, error) {
+	name, err := cas.ParseName(uri)
+	if err != nil {
+		return client.Location{}, err
+	}
+	if err := checkOutput(o); err != nil {
+		return client.Location{}, err
+	}
+	location := client.Location{Path: o.Output}
+	deliver := func(place cas.Place) (err error) {
+		if o.Output == "" {
+			location.Path, err = n.store.Path(ctx, place)
+			return err
+		}
+		return n.store.Export(ctx, place, o.Output, cas.ExportOptions{Overwrite: o.Overwrite, Progress: observe.phase("writing")})
+	}
+	wanted := name
+	err = n.lookUp(on, name, func(place cas.Place) error {
+		wanted = cas.Name{CID: place.Root.CID} // should it be damaged, the whole is mended
+		return deliver(place)
+	}, func(c *channel) error {
+		place, err := c.peering.Get(ctx, wanted, observe.phase("fetching"))
+		if mended, missing := n.store.Locate(name, cas.AnyChannel); err == nil && missing == nil {
+			place = mended
+		}
+		if err != nil {
+			return err
+		}
+		return deliver(place)
+	})
+	return location, err
+}
+
+// checkOutput refuses, before a long download, what Export would refuse after it.
+func checkOutput(o client.GetOptions) error {
+	if o.Output == "" {
+		return nil
+	}
+	if !filepath.IsAbs(o.Output) {
+		return fault.Invalid.Errorf("the path %q is not absolute", o.Output)
+	}
+	if _, err := os.Lstat(o.Output); err == nil && !o.Overwrite {
+		return fault.Invalid.Errorf("%q exists, and is left as it is\ngive a path that does not exist yet, or --force to replace it", o.Output)
+	}
+	if _, err := os.Stat(filepath.Dir(o.Output)); errors.Is(err, fs.ErrNotExist) {
+		return fault.Invalid.Errorf("the folder %q does not exist\nmake it first", filepath.Dir(o.Output))
+	}
+	return nil
+}
+
+// read calls use with name's place and a source of its blocks: the store or,
+// failing that, the channel.
+func (n *Node) read(ctx context.Context, on string, name cas.Name, use func(cas.Place, cas.Source) error) error {
+	return n.lookUp(on, name, func(place cas.Place) error {
+		reader, err := n.store.Reader(place.Root.CID, cas.AnyChannel)
+		if err != nil {
+			return err
+		}
+		defer reader.Close()
+		return use(place, reader)
+	}, func(c *channel) error { return c.peering.Open(ctx, name, use) })
+}
+
+// Cat writes a range of a file to the writer that begin returns. It calls
+// begin once, with the length of the range. A negative end is the file's.
+func (n *Node) Cat(ctx context.Context, on, uri string, start, end int64, begin func(length int64) io.Writer) error {
+	name, err := cas.ParseName(uri)
+	if err != nil {
+		return err
+	}
+	if start < 0 || end >= 0 && end < start {
+		return fault.Invalid.Errorf("the range from %d to %d runs backwards", start, end)
+	}
+	var out countingWriter
+	return n.read(ctx, on, name, func(place cas.Place, src cas.Source) error {
+		if place.Dir {
+			return fault.Invalid.Errorf("%s is a directory\nlist it with `surety ls`, or fetch it with `surety get`", name)
+		}
+		if start > place.Length {
+			return fault.Invalid.Errorf("the range starts at %d, past the file's %d bytes", start, place.Length)
+		}
+		if end < 0 || end > place.Length {
+			end = place.Length
+		}
+		if out.Writer == nil {
+			out.Writer = begin(end - start)
+		}
+		// After a damaged block here, the channel goes on from where the store stopped.
+		return cas.Read(ctx, src, place.CID, place.Offset+start+out.written, place.Offset+end, &out)
+	})
+}
+
+type countingWriter struct {
+	io.Writer
+	written int64
+}
+
+func (w *countingWriter) Write(p []byte) (int, error) {
+	n, err := w.Writer.Write(p)
+	w.written += int64(n)
+	return n, err
+}
