@@ -1,0 +1,112 @@
+package main
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/surety-store/surety/client"
+)
+
+func (a *app) putCommand() *cobra.Command {
+	var o client.PutOptions
+	c := &cobra.Command{
+		Use:   "put PATH|-",
+		Short: "Store a file, a directory or stdin on the channel, and print its URI",
+		Long: "Store a file, a directory or stdin on the channel, and print its URI.\n" +
+			"It returns when two holders have it on disk, or one, with a warning, if only one can be reached.",
+		Example: "  surety put scan.nwb\n  tar c results | surety put - --name results.tar",
+		Args:    takes(1, 1),
+		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.File, error) {
+			return put(ctx, c, args[0], o)
+		}, showURI),
+	}
+	c.Flags().BoolVar(&o.Local, "local", false, "keep it on this machine only; needs no running node")
+	c.Flags().StringVar(&o.Name, "name", "", "the `NAME` in its URI (default: the file's)")
+	return c
+}
+
+func put(ctx context.Context, c *client.Client, path string, o client.PutOptions) (client.File, error) {
+	if path == "-" {
+		return c.PutStream(ctx, os.Stdin, o)
+	}
+	// A pipe, or a name for one of this process's descriptors, means nothing to the node.
+	info, err := os.Stat(path)
+	if err != nil || info.Mode()&os.ModeNamedPipe == 0 && !ownDescriptor(path) {
+		return c.Put(ctx, path, o)
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		return client.File{}, err
+	}
+	defer f.Close()
+	return c.PutStream(ctx, f, o)
+}
+
+func ownDescriptor(path string) bool {
+	path = filepath.Clean(path)
+	return path == "/dev/stdin" || path == "/dev/stdout" || strings.HasPrefix(path, "/dev/fd/") || strings.HasPrefix(path, "/proc/self/")
+}
+
+func showURI(f client.File) error { return say("%s", printable(f.URI)) }
+
+func (a *app) shareCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "share PATH",
+		Short: "Serve a file or directory from where it lies, under a bond",
+		Long: "Serve a file or directory from where it lies, uncopied and unreplicated, while this node runs.\n" +
+			"It posts the bond that this takes. If the file changes, it is no longer served, and no bond is lost.",
+		Example: "  surety share /data/scan.nwb",
+		Args:    takes(1, 1),
+		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.File, error) {
+			return c.Share(ctx, args[0])
+		}, showURI),
+	}
+}
+
+func (a *app) getCommand() *cobra.Command {
+	var o client.GetOptions
+	c := &cobra.Command{
+		Use:   "get URI",
+		Short: "Fetch a file or directory, and print where it lies",
+		Long: "Fetch a file or directory into the store, checking every block, and print its path there.\n" +
+			"A get that broke off goes on where it stopped. What is in the store needs no running node.",
+		Example: "  surety get sha1://f728d5bf1118a8c6e2dfee7c99efb0256246d1d3/scan.nwb -o scan.nwb",
+		Args:    takes(1, 1),
+		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.Location, error) {
+			if o.Output == "-" || ownDescriptor(o.Output) {
+				return client.Location{}, usagef("get writes files; to write to stdout, use `surety cat`")
+			}
+			return c.Get(ctx, args[0], o)
+		}, func(l client.Location) error { return say("%s", l.Path) }),
+	}
+	c.Flags().StringVarP(&o.Output, "output", "o", "", "also write a copy at `PATH`, which must not exist")
+	c.Flags().BoolVar(&o.Overwrite, "force", false, "replace what is at the output path")
+	return c
+}
+
+func (a *app) catCommand() *cobra.Command {
+	start, end := sizeValue(0), sizeValue(-1)
+	c := &cobra.Command{
+		Use:     "cat URI",
+		Short:   "Write a file, or a range of it, to stdout",
+		Example: "  surety cat sha1://f728d5bf1118a8c6e2dfee7c99efb0256246d1d3 --start 1GiB --end 1025MiB",
+		Args:    takes(1, 1),
+		RunE: a.action(func(ctx context.Context, args []string) error {
+			return a.visit(ctx, func(c *client.Client, display *display) error {
+				defer display.finish()
+				// The bytes may be going to the same screen, directly or through a pipe.
+				if info, err := os.Stdout.Stat(); err != nil || !info.Mode().IsRegular() {
+					c = c.Observed(nil)
+				}
+				return c.Cat(ctx, args[0], int64(start), int64(end), os.Stdout)
+			})
+		}),
+	}
+	c.Flags().Var(&start, "start", "the first byte, counting from 0")
+	c.Flags().Var(&end, "end", "the byte after the last (default: the file's end)")
+	return c
+}
