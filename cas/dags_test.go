@@ -98,7 +98,7 @@ func hostileDAGs(b blocks) map[string]ref {
 		"wrong total":         b.node(must(lying.GetBytes()), x),
 		"link without a size": b.node(boxofs.FilePBData(nil, 0), x),
 		"size overflows":      b.file(x.sized(1<<62), x.sized(1<<62)),
-		"folder in a file":    b.file(x, b.folder()),
+		"folder in a file":    b.file(x, b.folder().sized(1)),
 		"deep file":           nested(maxFileDepth+1, x, func(r ref) ref { return b.file(r) }),
 		"deep tree":           nested(maxTreeDepth, b.folder(), func(r ref) ref { return b.folder(r.named("d")) }),
 		"bomb of empty parts": nested(40, b.raw(nil), func(r ref) ref { return b.file(r, r, r) }),

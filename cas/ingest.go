@@ -53,7 +53,7 @@ func fill(ctx context.Context, r io.Reader, buf []byte) (n int, ended bool, err 
 			return n, false, err
 		}
 		more, err := r.Read(buf[n:])
-		if n += more; err == io.EOF { //nolint:errorlint // only the bare value is a clean end
+		if n += more; err == io.EOF { // only the bare value is a clean end
 			return n, true, nil
 		} else if err != nil {
 			return n, false, err
