@@ -22,7 +22,7 @@ const (
 	lastRedial  = time.Second
 	// shutOutAfter is how long providers must refuse this node before it
 	// believes them. One may have yet to see the block in which it joined.
-	shutOutAfter = 3 * time.Second
+	shutOutAfter = 2 * time.Second
 )
 
 // dialer decides whom to dial.

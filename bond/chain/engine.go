@@ -88,7 +88,7 @@ type engine struct {
 // open replays any block that the state lacks and readies the reactors. The
 // caller must call close, also after an error.
 func (e *engine) open(ctx context.Context, c *Chain) error {
-	log := logger{log: c.cfg.Log, fail: c.end}
+	log := logger{chain: c}
 	conns := proxy.NewAppConns(proxy.NewConnSyncLocalClientCreator(newApp(c)), proxy.NopMetrics())
 	bus := types.NewEventBus()
 	for _, s := range []service.Service{conns, bus} {

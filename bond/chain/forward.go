@@ -33,7 +33,7 @@ const (
 	// crossWindow is how long after a dial one from the other side counts as
 	// simultaneous. Later it means that the other side has lost the link.
 	crossWindow = 2 * time.Second
-	// maxLinks bounds a provider's followers. Each costs about 0.3 MiB.
+	// maxLinks bounds a provider's followers. Each costs buffers and ten goroutines.
 	maxLinks = 256
 )
 
@@ -79,11 +79,13 @@ func newForwarder(c *Chain, e *engine, ch *p2p.Channel) (*forwarder, error) {
 		},
 	}
 	f := &forwarder{net: ch, chain: c, loopback: newLoopback(), moved: &e.reactor.moved, links: map[peer.ID]*link{}}
-	f.transport = cmtp2p.NewMultiplexTransport(info, key, cmtp2p.MConnConfig(cfg))
+	connCfg := cmtp2p.MConnConfig(cfg)
+	connCfg.PingInterval, connCfg.PongTimeout = 20*time.Second, 15*time.Second
+	f.transport = cmtp2p.NewMultiplexTransport(info, key, connCfg)
 	cmtp2p.MultiplexTransportConnFilters(f.loopback.filter)(f.transport)
 	cmtp2p.MultiplexTransportFilterTimeout(time.Hour)(f.transport) // the filter keeps its own time
 	f.sw = cmtp2p.NewSwitch(cfg, f.transport, cmtp2p.SwitchPeerFilters(f.filterPeer))
-	f.sw.SetLogger(logger{log: c.cfg.Log, fail: c.end, quiet: true})
+	f.sw.SetLogger(logger{chain: c, quiet: true})
 	f.sw.SetNodeInfo(info)
 	f.sw.SetNodeKey(&key)
 	f.sw.SetAddrBook(noAddrBook{})

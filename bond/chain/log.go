@@ -2,7 +2,6 @@ package chain
 
 import (
 	"fmt"
-	"log/slog"
 	"strings"
 
 	cmtlog "github.com/cometbft/cometbft/libs/log"
@@ -11,8 +10,7 @@ import (
 // logger takes CometBFT's log. Its debug and info lines, dozens for each
 // block, are dropped, and errors that are routine go to slog's debug level.
 type logger struct {
-	log   *slog.Logger
-	fail  func(error)
+	chain *Chain
 	quiet bool // all errors are routine, as are those about connections
 }
 
@@ -20,18 +18,18 @@ func (logger) Debug(string, ...any)        {}
 func (logger) Info(string, ...any)         {}
 func (l logger) With(...any) cmtlog.Logger { return l }
 
-func (l logger) Warn(msg string, keyvals ...any) { l.log.Debug(msg, keyvals...) }
+func (l logger) Warn(msg string, keyvals ...any) { l.chain.cfg.Log.Debug(msg, keyvals...) }
 
 func (l logger) Error(msg string, keyvals ...any) {
 	switch {
 	case strings.HasPrefix(msg, "CONSENSUS FAILURE") && len(keyvals) >= 2:
 		// The log is the only place where CometBFT tells why consensus died.
-		l.fail(fmt.Errorf("consensus failed: %w", panicError(keyvals[1])))
-		l.log.Debug(msg, keyvals...)
-	case l.quiet || routine(msg):
-		l.log.Debug(msg, keyvals...)
+		l.chain.end(fmt.Errorf("consensus failed: %w", panicError(keyvals[1])))
+		l.chain.cfg.Log.Debug(msg, keyvals...)
+	case l.quiet || routine(msg) || l.chain.life.Err() != nil: // Run returns the error that ended it
+		l.chain.cfg.Log.Debug(msg, keyvals...)
 	default:
-		l.log.Error("ledger: "+msg, keyvals...)
+		l.chain.cfg.Log.Error("ledger: "+msg, keyvals...)
 	}
 }
 
