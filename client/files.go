@@ -69,7 +69,10 @@ func (c *Client) Get(ctx context.Context, uri string, o GetOptions) (Location, e
 	if o.Output == "" {
 		return call[Location](ctx, c, request{method: http.MethodPost, route: "get", query: query})
 	}
-	return callWithPath[Location](ctx, c, "get", query, "output", o.Output)
+	if _, err := callWithPath[Location](ctx, c, "get", query, "output", o.Output); err != nil {
+		return Location{}, err
+	}
+	return Location{Path: query.Get("output")}, nil // JSON loses a name that is not UTF-8
 }
 
 // callWithPath posts a request with a path, made absolute for the node.

@@ -62,7 +62,7 @@ type File struct {
 	SHA1    string   `json:"sha1" doc:"Empty for a directory"`
 	Size    int64    `json:"size"`
 	Holders []string `json:"holders" doc:"The nodes that have accepted it"`
-	Name    string   `json:"name"`
+	Name    string   `json:"name" doc:"Quoted, with escapes, if it is not UTF-8"`
 	Dir     bool     `json:"dir"`
 	Local   bool     `json:"local" doc:"This node has it"`
 	Shared  string   `json:"shared,omitempty" doc:"The path outside the store that it is served from"`

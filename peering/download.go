@@ -184,8 +184,12 @@ func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Sour
 	if len(name.Path) > 0 {
 		label = name.Path[len(name.Path)-1]
 	}
+	hold := s.hold(cas.Own, label)
+	if held, err := s.store.Stat(l.place.CID); err == nil && !l.place.Page && s.holds(held, cas.Owed) {
+		hold = s.hold(cas.Owed, "") // mending a provider's copy does not make it the user's
+	}
 	options := cas.FetchOptions{
-		Hold:       s.hold(cas.Own, label),
+		Hold:       hold,
 		MaxSize:    l.place.Root.Size,
 		MaxDAGSize: l.place.Root.DAGSize,
 		Progress:   progress,

@@ -1,14 +1,7 @@
 package sim
 
 import (
-	"bytes"
-	"crypto/sha256"
-	"errors"
 	"fmt"
-	"io"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/surety-store/surety/bond"
@@ -55,46 +48,4 @@ func (o observations) judge(scenario string, seed int64) Result {
 	}
 	r.OK = len(r.Broken) == 0
 	return r
-}
-
-// sameContent compares two files or trees without the store's help.
-func sameContent(a, b string) error {
-	first, errA := digest(a)
-	second, errB := digest(b)
-	if err := errors.Join(errA, errB); err != nil || bytes.Equal(first, second) {
-		return err
-	}
-	return errors.New("its bytes differ from the original")
-}
-
-func digest(root string) ([]byte, error) {
-	root, err := filepath.EvalSymlinks(root)
-	if err != nil {
-		return nil, err
-	}
-	h := sha256.New()
-	err = filepath.WalkDir(root, func(path string, d fs.DirEntry, err error) error {
-		if err != nil {
-			return err
-		}
-		switch name := path[len(root):]; d.Type() {
-		case fs.ModeDir:
-			fmt.Fprintf(h, "dir %q", name)
-		case fs.ModeSymlink:
-			target, err := os.Readlink(path)
-			fmt.Fprintf(h, "link %q %q", name, target)
-			return err
-		case 0:
-			f, err := os.Open(path)
-			if err != nil {
-				return err
-			}
-			defer f.Close()
-			n, err := io.Copy(h, f)
-			fmt.Fprintf(h, "file %q %d", name, n)
-			return err
-		}
-		return nil
-	})
-	return h.Sum(nil), err
 }

@@ -7,10 +7,10 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/surety-store/surety/bond"
@@ -18,6 +18,7 @@ import (
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/text"
 	"github.com/surety-store/surety/sim/internal/cluster"
+	"github.com/surety-store/surety/sim/internal/data"
 )
 
 const (
@@ -104,7 +105,8 @@ func (p *liarPlay) gather(ctx context.Context) error {
 // store has the member put a file, and another node get it by each name.
 func (p *liarPlay) store(ctx context.Context) (file client.File, err error) {
 	if p.path == "" {
-		if p.path, err = writeRandom(p.dir, "data.bin", p.Seed, honestSize); err != nil {
+		p.path = filepath.Join(p.dir, "data.bin")
+		if err := data.Write(p.path, p.Seed, honestSize); err != nil {
 			return file, err
 		}
 	}
@@ -117,7 +119,7 @@ func (p *liarPlay) store(ctx context.Context) (file client.File, err error) {
 		holders[i] = p.cluster.NameOf(id)
 	}
 	slices.Sort(holders)
-	p.tell("  %s is on the disks of %s", humanize.IBytes(uint64(file.Size)), strings.Join(holders, " and "))
+	p.tell("  %s is on the disks of %s", humanize.IBytes(uint64(file.Size)), english.OxfordWordSeries(holders, "and"))
 	p.tell("  its URI is %s\n  its CID is %s", text.Safe(file.URI), file.CID)
 
 	reader, err := p.outsider()
@@ -152,7 +154,7 @@ func (p *liarPlay) readBack(ctx context.Context, n *cluster.Node, name, how stri
 	_, err := n.Remove(ctx, name, client.RemoveOptions{Local: true})
 	if err == nil || errors.Is(err, client.ErrNotFound) || errors.Is(err, client.ErrRefused) {
 		if _, err = n.Get(ctx, name, client.GetOptions{Output: out}); err == nil {
-			err = sameContent(p.path, out)
+			err = data.Same(p.path, out)
 		}
 	}
 	if err == nil {
@@ -168,8 +170,8 @@ func (p *liarPlay) readBack(ctx context.Context, n *cluster.Node, name, how stri
 
 // deceive has the liar share a file and the member ask for it.
 func (p *liarPlay) deceive(ctx context.Context) error {
-	bait, err := writeRandom(p.dir, "bait.bin", p.Seed, baitSize)
-	if err != nil {
+	bait := filepath.Join(p.dir, "bait.bin")
+	if err := data.Write(bait, p.Seed, baitSize); err != nil {
 		return err
 	}
 	shared, err := p.liar.Share(ctx, bait)
@@ -189,7 +191,7 @@ func (p *liarPlay) deceive(ctx context.Context) error {
 	_, err = p.member.Get(ctx, shared.URI, client.GetOptions{Output: out})
 	_, absent := os.Lstat(out)
 	p.seen.caught = errors.Is(err, client.ErrCorrupt)
-	p.seen.wrongBytes = absent == nil && sameContent(bait, out) != nil
+	p.seen.wrongBytes = absent == nil && data.Same(bait, out) != nil
 	if !p.seen.caught {
 		return ctx.Err()
 	}

@@ -5,9 +5,7 @@ package sim
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
@@ -86,17 +84,4 @@ func play(ctx context.Context, p *liarPlay, keep bool) (_ Result, err error) {
 		}
 	}()
 	return p.run(ctx)
-}
-
-// writeRandom makes a file whose bytes follow from the seed and its name.
-func writeRandom(dir, name string, seed, size int64) (string, error) {
-	var key [32]byte
-	copy(key[:], fmt.Sprint(seed, " ", name))
-	path := filepath.Join(dir, name)
-	f, err := os.Create(path)
-	if err != nil {
-		return "", err
-	}
-	_, err = io.CopyN(f, rand.NewChaCha8(key), size)
-	return path, errors.Join(err, f.Close())
 }

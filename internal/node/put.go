@@ -8,12 +8,14 @@ import (
 	"io"
 	"path/filepath"
 	"slices"
+	"unicode/utf8"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/text"
 )
 
 // maxName is the longest name in a URI, in bytes: that of a file name.
@@ -104,6 +106,9 @@ func (n *Node) ingest(ctx context.Context, in Input, hold cas.Hold, observe Obse
 
 func describeObject(o cas.Object, label string, holders []peer.ID) client.File {
 	file := client.File{URI: o.URI(label), Size: o.Size, Name: label, Dir: o.Dir, Holders: []string{}}
+	if !utf8.ValidString(label) {
+		file.Name = text.Safe(label) // JSON would lose its bytes
+	}
 	if o.CID.Defined() {
 		file.CID = o.CID.String()
 	}

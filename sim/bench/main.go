@@ -1,0 +1,72 @@
+// Command bench times the real binary beside Kubo and rsync, on loopback,
+// turn about and on new random data each round. docs/performance.md has the
+// method and the figures.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+
+	"github.com/dustin/go-humanize"
+)
+
+type options struct {
+	surety, ipfs     string
+	size, memorySize int64
+	rounds           int
+}
+
+func main() {
+	var o options
+	o.size, o.memorySize = 1<<30, 4<<30
+	sizeFlag := func(name, usage string, into *int64) {
+		flag.Func(name, usage, func(s string) error {
+			n, err := humanize.ParseBytes(s)
+			*into = int64(n)
+			return err
+		})
+	}
+	flag.StringVar(&o.surety, "surety", "bin/surety", "the binary to time")
+	flag.StringVar(&o.ipfs, "ipfs", "bin/tools/ipfs", "Kubo's binary")
+	flag.IntVar(&o.rounds, "rounds", 5, "times to run each job")
+	sizeFlag("size", "of the timed file (default 1GiB)", &o.size)
+	sizeFlag("memory-size", "of the file that moves while memory is watched; 0 skips it (default 4GiB)", &o.memorySize)
+	flag.Parse()
+
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, o)
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context, o options) (err error) {
+	if o.rounds < 1 {
+		return errors.New("-rounds must be 1 or more")
+	}
+	dir, err := os.MkdirTemp("", "surety-bench-")
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+	for _, path := range []*string{&o.surety, &o.ipfs} {
+		if *path, err = filepath.Abs(*path); err != nil {
+			return err
+		}
+	}
+	if err := timeJobs(ctx, o, filepath.Join(dir, "speed")); err != nil || o.memorySize == 0 {
+		return err
+	}
+	if err := os.RemoveAll(filepath.Join(dir, "speed")); err != nil {
+		return err
+	}
+	return watchMemory(ctx, o, filepath.Join(dir, "memory"))
+}
