@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"time"
 
@@ -18,7 +19,7 @@ const quietFor = 300 * time.Millisecond
 // display shows a request's news: notices always, and on a terminal a bar
 // for the phase under way.
 type display struct {
-	out      *os.File
+	out      io.Writer
 	terminal bool
 	since    time.Time
 	bars     *mpb.Progress
@@ -59,8 +60,8 @@ func (d *display) begin(e client.Event) {
 		counter = decor.Counters(decor.SizeB1024(0), "% .1f of % .1f")
 		right = append(right, decor.Name(", "), decor.EwmaETA(decor.ET_STYLE_GO, samples), decor.Name(" left"))
 	}
-	d.bars = mpb.New(mpb.WithOutput(d.out), mpb.WithWidth(24))
-	d.bar = d.bars.AddBar(0, mpb.PrependDecorators(decor.Name(e.Phase+" "), counter), mpb.AppendDecorators(right...))
+	d.bars = mpb.New(mpb.WithOutput(d.out), mpb.WithAutoRefresh())
+	d.bar = d.bars.AddBar(0, mpb.BarWidth(20), mpb.PrependDecorators(decor.Name(e.Phase+" "), counter), mpb.AppendDecorators(right...))
 	d.bar.SetCurrent(e.Done)
 	d.phase, d.last = e.Phase, time.Now()
 }
