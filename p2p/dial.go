@@ -26,8 +26,6 @@ const (
 	// quicDelay is TCP's head start, enough for its handshake across an ocean.
 	// QUIC starts at once when every TCP address has failed.
 	quicDelay = time.Second
-	// quicResend is less than QUIC waits before it repeats its first packet.
-	quicResend = 150 * time.Millisecond
 	// maxAddrs is how many addresses of a peer are taken from any one source.
 	maxAddrs = 32
 )
@@ -105,12 +103,10 @@ func (h *Host) dial(ctx context.Context, p peer.ID, hasTCP bool) error {
 		h.swarm().Backoff().Clear(p)
 		return h.swarm().DialPeer(ctx, p)
 	}
-	start := time.Now()
 	conn, err := try()
-	// If the peer came up during the dial, TCP was refused and a repeated QUIC
+	// If the peer came up during the dial, TCP was refused and a later QUIC
 	// packet got through. TCP is worth a second try.
-	if err == nil && hasTCP && time.Since(start) > quicResend &&
-		isQUIC(conn.RemoteMultiaddr()) && conn.Stat().Direction == network.DirOutbound {
+	if err == nil && hasTCP && isQUIC(conn.RemoteMultiaddr()) && conn.Stat().Direction == network.DirOutbound {
 		_ = conn.Close()
 		_, err = try()
 	}

@@ -155,13 +155,13 @@ func (c *Channel) connectHub(ctx context.Context, p peer.ID) error {
 	}
 	if h.down.Load() {
 		for id := range hubs {
-			if id == c.Self() || c.host.Connected(id) {
+			if id == c.Self() || id != p && c.host.Connected(id) {
 				return errHubDown
 			}
 		}
 	}
 	err := c.host.connect(ctx, p, c.addrsOf(p))
-	if !errors.Is(err, context.Canceled) {
+	if ctx.Err() == nil {
 		h.down.Store(err != nil)
 	}
 	return err

@@ -62,6 +62,7 @@ func openKad(c *Channel, dir string) (*kad, error) {
 		dht.Mode(dht.ModeServer),
 		dht.Datastore(store),
 		dht.DisableValues(),
+		dht.WithCustomMessageSender(newRequester),
 		dht.ProviderManagerOpts(records.ProvideValidity(recordLifetime)),
 		dht.BucketSize(replicas),
 		// Hear from every holder: one that was down may lack a record.

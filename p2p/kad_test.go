@@ -1,6 +1,7 @@
 package p2p
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"sync"
@@ -50,6 +51,30 @@ func TestFindThenOpen(t *testing.T) {
 	})
 }
 
+func TestCancelledLookupsSpareOthers(t *testing.T) {
+	r := newRoster()
+	hub := newHub(t, r, "hub")
+	check(t, hub.Advertise(t.Context(), hash("file")))
+	for round := range 10 {
+		finder := newMember(t, r, fmt.Sprint("finder", round))
+		var wg sync.WaitGroup
+		for i := range 40 {
+			wg.Go(func() {
+				ctx, cancel := context.WithTimeout(t.Context(), time.Duration(i)*200*time.Microsecond)
+				defer cancel()
+				_ = finder.Find(ctx, hash("file"), func(peer.ID) {})
+			})
+			wg.Go(func() {
+				if found, err := finder.find(hash("file")); len(found) != 1 || err != nil {
+					t.Errorf("found %v, %v", found, err)
+				}
+			})
+		}
+		wg.Wait()
+		finder.stop()
+	}
+}
+
 func TestSingleHub(t *testing.T) {
 	r := newRoster()
 	hub := newHub(t, r, "hub")
@@ -95,13 +120,17 @@ func TestBulkReachesEveryHub(t *testing.T) {
 }
 
 func TestMoreHubsThanReplicas(t *testing.T) {
-	r := newRoster()
+	// The hubs' own roster names no hubs, which spares them 253 connections.
+	r, atHubs := newRoster(), newRoster()
+	sharer, finder := newMember(t, r, "sharer"), newMember(t, r, "finder")
+	atHubs.add(sharer.Self())
+	atHubs.add(finder.Self())
 	hubs := map[peer.ID]*node{}
 	for i := range replicas + 3 {
-		hub := newHub(t, r, fmt.Sprint("hub", i))
+		hub := newMember(t, atHubs, fmt.Sprint("hub", i))
+		r.addHub(hub.info)
 		hubs[hub.Self()] = hub
 	}
-	sharer, finder := newMember(t, r, "sharer"), newMember(t, r, "finder")
 	keys := hashes("key", directKeys+30)
 	check(t, sharer.Advertise(t.Context(), keys...))
 	for _, key := range keys {
