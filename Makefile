@@ -1,0 +1,46 @@
+# Building, vetting and testing use the same flags, so they share one cache.
+export CGO_ENABLED := 0
+
+GO ?= go
+# Packages tested at a time. Many tests run several nodes.
+JOBS ?= 2
+TEST_FLAGS ?= -timeout 20m
+# Flags for the benchmark program.
+BENCH ?=
+
+CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/node)
+
+.PHONY: bin/surety test test-race lint demo bench clean
+
+# Phony, since go knows best what is out of date.
+bin/surety:
+	$(GO) build -o $@ ./cmd/surety
+
+test:
+	$(GO) test -p $(JOBS) $(TEST_FLAGS) ./...
+
+# The race detector needs a C compiler.
+test-race:
+	CGO_ENABLED=1 $(GO) test -race -p $(JOBS) $(TEST_FLAGS) $(CONCURRENT:%=./%/...)
+
+lint: bin/tools/golangci-lint
+	bin/tools/golangci-lint run ./...
+
+demo: bin/surety
+	bin/surety demo
+
+bench: bin/surety bin/tools/ipfs
+	@command -v rsync >/dev/null || { \
+		echo "make bench needs rsync: install it with 'apt-get install rsync', 'dnf install rsync' or 'brew install rsync'" >&2; \
+		exit 1; }
+	$(GO) run ./sim/bench -surety bin/surety -ipfs bin/tools/ipfs $(BENCH)
+
+clean:
+	rm -rf bin
+
+# Each tool is pinned in a module of its own, to keep it out of go.mod.
+bin/tools/golangci-lint: .ci/tools/lint/go.mod .ci/tools/lint/go.sum
+	$(GO) build -C $(<D) -o "$(CURDIR)/$@" github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+bin/tools/ipfs: .ci/tools/kubo/go.mod .ci/tools/kubo/go.sum
+	$(GO) build -C $(<D) -o "$(CURDIR)/$@" github.com/ipfs/kubo/cmd/ipfs
