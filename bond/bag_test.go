@@ -31,7 +31,7 @@ func TestBagsGoToTheLeastLoaded(t *testing.T) {
 
 	held := must(w.BagsOf(w.providers[1].node))
 	var moved []BagID
-	for _, e := range w.do(w.owner, Remove{w.providers[1].account}) {
+	for _, e := range w.do(w.owner, Remove{Account: w.providers[1].account}) {
 		if e.Kind == BagMoved {
 			moved = append(moved, e.Bag)
 		}
@@ -133,13 +133,15 @@ func TestFormerHolder(t *testing.T) {
 		leave func(*world, actor)
 		stays bool
 	}{
-		"demoted":   {func(w *world, p actor) { w.do(w.owner, Remove{p.account}) }, true},
+		"demoted":   {func(w *world, p actor) { w.do(w.owner, Remove{Account: p.account}) }, true},
 		"suspended": {func(w *world, p actor) { w.advance(time.Second, p.validator) }, true},
 		"unneeded":  {func(w *world, _ actor) { w.do(w.owner, Set{"replicas", "2"}) }, true},
 		"moved":     {func(w *world, p actor) { w.do(p, Recover{p.on("new").binding(w.id)}) }, false},
 		"removed": {func(w *world, p actor) {
-			w.do(w.owner, Remove{p.account})
-			w.do(w.owner, Remove{p.account})
+			w.do(w.owner, Remove{Account: p.account})
+			w.refuse(p, WithdrawBond{}, fault.Refused, "only copy of 1")
+			w.refuse(w.owner, Remove{Account: p.account}, fault.Refused, "only copy of 1")
+			w.do(w.owner, Remove{Account: p.account, Force: true})
 		}, false},
 		"burned, and bonded again": {func(w *world, p actor) {
 			w.do(w.providers[0], reportOn(p))

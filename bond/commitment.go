@@ -106,6 +106,23 @@ func (s *state) findCommitment(bag BagID, id cid.Cid) (Commitment, error) {
 	return c, nil
 }
 
+// onlyCopies counts the commitments that m's node alone has accepted. For a
+// former provider it reads them all.
+func (s *state) onlyCopies(m Member) (n int) {
+	if !m.Served {
+		return 0
+	}
+	for r := range each[commitmentRecord](s, keyCommitments) {
+		if slices.Contains(r.Commitment.Accepted, m.Node) {
+			c, _ := s.commitment(r.Commitment.Bag, r.Commitment.Object.CID)
+			if slices.Equal(c.Accepted, []peer.ID{m.Node}) {
+				n++
+			}
+		}
+	}
+	return n
+}
+
 // Accept says that Node, the signer's node and a holder of the bag, has checked
 // the object against the commitment with this Serial and has it on disk.
 // Repeating it changes nothing.

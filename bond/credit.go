@@ -80,7 +80,8 @@ func (l *ledger) post(m *Member, amount Credit) error {
 
 // WithdrawBond starts to unlock all of the signer's bond, which stops counting
 // at once. An amount that was unlocking already starts again with it. An
-// active provider cannot withdraw; any other provider becomes a member.
+// active provider cannot withdraw, nor can an object's last holder; any other
+// provider becomes a member.
 type WithdrawBond struct{}
 
 func (WithdrawBond) check() error { return nil }
@@ -91,7 +92,11 @@ func (WithdrawBond) apply(l *ledger, m Member) error {
 		return fault.Refused.Errorf("an active provider cannot withdraw its bond: ask the channel's owner to remove it first")
 	case m.Bond == 0:
 		return fault.Refused.Errorf("the account has no bond to withdraw")
-	case m.waiting():
+	}
+	if n := l.onlyCopies(m); n > 0 {
+		return fault.Refused.Errorf("this node has the only copy of %d of the channel's objects: let it run until they are copied", n)
+	}
+	if m.waiting() {
 		l.setState(&m, StateMember)
 	}
 	l.withdraw(&m)

@@ -88,7 +88,7 @@ func (a Join) apply(l *ledger, signer Member) error {
 	}
 	m, known := get[Member](l.state, keyMembers.id(signer.Account))
 	if known && m.State != StateRemoved {
-		return fault.Refused.Errorf("account %s is a member of channel %q already: to move it to a new node, recover it", m.Account, l.channel.Name)
+		return fault.Refused.Errorf("account %s is a member of channel %q already: to move it to a new node, use `surety join --recover`", m.Account, l.channel.Name)
 	}
 	m.Account, m.Role = signer.Account, invitation.Role
 	if err := l.bind(&m, a.Node.Node, a.Node.Validator); err != nil {
@@ -126,7 +126,7 @@ func (l *ledger) redeem(a Join, account Account) (Invitation, error) {
 	case !joinPurpose.Verify(a.Invite[:], l.channel.ID[:], a.Node.claim(account), a.Proof):
 		return in, fault.Invalid.Errorf("the invite's key did not sign for account %s and node %s", account, a.Node.Node)
 	}
-	in.Used = true
+	in.Used, in.UsedBy = true, account
 	put(l, keyInvites.id(a.Invite), in)
 	return in, a.Node.Verify(l.channel.ID, account)
 }

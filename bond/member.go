@@ -21,6 +21,7 @@ func (l *ledger) setState(m *Member, to State) (left bool) {
 	m.State, m.Ready, m.Approvals = to, to == StateActive, nil
 	switch {
 	case to == StateActive:
+		m.Served = true
 		put(l, keyActive.id(m.Account), seat{Account: m.Account, Node: m.Node, Validator: m.Validator, Since: l.block.Height})
 	case m.waiting():
 		put(l, keyWaiting.id(m.Account), m.Account)
@@ -71,9 +72,11 @@ func (a Recover) apply(l *ledger, m Member) error {
 
 // Remove takes an account down one step, and burns nothing. A provider becomes
 // a member and keeps its bond. Any other member leaves the channel, and its
-// bond starts to unlock. Only the owner signs it.
+// bond starts to unlock; without Force, not while it has an object's only
+// copy. Only the owner signs it.
 type Remove struct {
 	Account Account `cbor:"1,keyasint"`
+	Force   bool    `cbor:"2,keyasint,omitempty"`
 }
 
 func (Remove) check() error { return nil }
@@ -95,6 +98,10 @@ func (a Remove) apply(l *ledger, signer Member) error {
 		return nil
 	case m.Account == l.channel.Owner:
 		return fault.Refused.Errorf("the owner cannot leave its channel")
+	case !a.Force:
+		if n := l.onlyCopies(m); n > 0 {
+			return fault.Refused.Errorf("its node has the only copy of %d of the channel's objects: let it run until they are copied, or give them up with --force", n)
+		}
 	}
 	l.setState(&m, StateRemoved)
 	m.Addrs = nil

@@ -25,7 +25,7 @@ func TestJoin(t *testing.T) {
 			Credit: 1e14 - c.bond, Bond: c.bond, Bag: 2,
 		})
 		equal(t, "issued", must(w.Channel()).Issued, 2e14)
-		equal(t, "invitation", must(w.Invitation(publicKey(invite))), Invitation{c.role, 1e14, w.block.Time.add(time.Hour), true})
+		equal(t, "invitation", must(w.Invitation(publicKey(invite))), Invitation{c.role, 1e14, w.block.Time.add(time.Hour), true, a.account})
 	}
 }
 
@@ -52,11 +52,11 @@ func TestJoinNeedsTheProviderBondAsItNowIs(t *testing.T) {
 func TestRemoveGoesDownOneStep(t *testing.T) {
 	w := newWorld(t, 2)
 	p := w.providers[1]
-	w.do(w.owner, Remove{p.account})
+	w.do(w.owner, Remove{Account: p.account})
 	w.wantState(p, RoleMember, StateMember)
 	w.wantFunds(p, 99e12, 1e12, 0)
 
-	w.do(w.owner, Remove{p.account})
+	w.do(w.owner, Remove{Account: p.account})
 	w.wantState(p, RoleMember, StateRemoved)
 	w.wantFunds(p, 99e12, 0, 1e12)
 	_, err := w.MemberByNode(p.node)
@@ -72,9 +72,9 @@ func TestRemoveGoesDownOneStep(t *testing.T) {
 
 func TestOwnerStaysInTheChannel(t *testing.T) {
 	w := newWorld(t, 2)
-	w.do(w.owner, Remove{w.owner.account})
+	w.do(w.owner, Remove{Account: w.owner.account})
 	w.wantState(w.owner, RoleMember, StateMember)
-	w.refuse(w.owner, Remove{w.owner.account}, fault.Refused, "owner cannot leave")
+	w.refuse(w.owner, Remove{Account: w.owner.account}, fault.Refused, "owner cannot leave")
 	w.join("ada", RoleMember)
 }
 
@@ -90,7 +90,7 @@ func TestRecover(t *testing.T) {
 		m := must(w.MemberByNode(moved.node))
 		equal(t, "member", m, Member{
 			Account: c.old.account, Node: moved.node, Validator: moved.validator, Role: c.role, State: c.state,
-			Credit: 99e12, Bond: 1e12, Bag: m.Bag,
+			Credit: 99e12, Bond: 1e12, Bag: m.Bag, Served: c.role == RoleProvider,
 		})
 		_, err := w.MemberByNode(c.old.node)
 		wantFault(t, err, fault.NotFound, "no member")

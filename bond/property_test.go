@@ -254,7 +254,7 @@ func (h *history) govern() {
 	))
 }
 
-func (h *history) expel() { h.try(h.owner, Remove{h.anyone().account}) }
+func (h *history) expel() { h.try(h.owner, Remove{Account: h.anyone().account}) }
 
 func (h *history) recover() {
 	i := rapid.IntRange(0, len(h.actors)-1).Draw(h.t, "actor")

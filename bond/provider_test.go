@@ -63,11 +63,11 @@ func TestApprovalsFollowTheActiveSet(t *testing.T) {
 	w.do(c, Ready{})
 	w.do(p[0], Approve{c.account})
 	w.do(p[3], Approve{c.account})
-	w.do(w.owner, Remove{p[3].account})
+	w.do(w.owner, Remove{Account: p[3].account})
 	w.wantState(c, RoleProvider, StateCandidate) // 1 of 3
-	w.do(w.owner, Remove{p[2].account})
+	w.do(w.owner, Remove{Account: p[2].account})
 	w.wantState(c, RoleProvider, StateCandidate) // 1 of 2
-	w.do(w.owner, Remove{p[1].account})
+	w.do(w.owner, Remove{Account: p[1].account})
 	w.wantState(c, RoleProvider, StateActive)
 }
 
@@ -98,13 +98,13 @@ func TestActiveSetIsLimited(t *testing.T) {
 		w.do(p, Approve{c.account})
 	}
 	w.wantState(c, RoleProvider, StateCandidate)
-	w.do(w.owner, Remove{w.providers[149].account})
+	w.do(w.owner, Remove{Account: w.providers[149].account})
 	w.wantState(c, RoleProvider, StateActive)
 }
 
 func TestLastActiveProviderStays(t *testing.T) {
 	w := newWorld(t, 1)
-	w.refuse(w.owner, Remove{w.owner.account}, fault.Refused, "last active")
+	w.refuse(w.owner, Remove{Account: w.owner.account}, fault.Refused, "last active")
 	w.refuse(w.owner, Recover{w.owner.on("new").binding(w.id)}, fault.Refused, "last active")
 	equal(t, "events", w.advance(time.Second, w.owner.validator), nil)
 
@@ -152,7 +152,7 @@ func TestSeniorIsAlive(t *testing.T) {
 				w.advance(time.Second)
 				w.do(w.owner, Set{"provider-bond", fmt.Sprint(1000 - w.block.Height)})
 				equal(t, "senior while the set is unchanged", must(w.Channel()).Senior, before)
-				w.do(w.owner, Remove{w.providers[s.remove].account})
+				w.do(w.owner, Remove{Account: w.providers[s.remove].account})
 				equal(t, "senior", must(w.Channel()).Senior, w.providers[s.senior].account)
 			}
 		})

@@ -34,7 +34,8 @@ type Member struct {
 	Ready       bool         `cbor:"11,keyasint"`
 	Approvals   []Account    `cbor:"12,keyasint,omitempty"` // until it is active
 	Addrs       []string     `cbor:"13,keyasint,omitempty"`
-	Bag         BagID        `cbor:"14,keyasint"` // its first bag
+	Bag         BagID        `cbor:"14,keyasint"`           // its first bag
+	Served      bool         `cbor:"15,keyasint,omitempty"` // it has been active, and so may have accepted objects
 }
 
 // waiting reports whether m is a provider outside the active set.
@@ -55,10 +56,11 @@ type Validator struct {
 
 // Invitation is the ledger's record of an invite.
 type Invitation struct {
-	Role    Role   `cbor:"1,keyasint"`
-	Credit  Credit `cbor:"2,keyasint"`
-	Expires Time   `cbor:"3,keyasint"`
-	Used    bool   `cbor:"4,keyasint"`
+	Role    Role    `cbor:"1,keyasint"`
+	Credit  Credit  `cbor:"2,keyasint"`
+	Expires Time    `cbor:"3,keyasint"`
+	Used    bool    `cbor:"4,keyasint"`
+	UsedBy  Account `cbor:"5,keyasint,omitzero"`
 }
 
 // Bag is a set of objects placed as one.

@@ -18,7 +18,7 @@ func TestRefusals(t *testing.T) {
 	owner, provider := w.owner, w.providers[1]
 	member, candidate, stranger := w.join("member", RoleMember), w.join("candidate", RoleProvider), newActor("stranger")
 	removed := w.join("removed", RoleMember)
-	w.do(owner, Remove{removed.account})
+	w.do(owner, Remove{Account: removed.account})
 	stored := file("stored", 100)
 	w.do(member, Commit{Object: stored})
 	bag := w.of(member).Bag
@@ -84,8 +84,8 @@ func TestRefusals(t *testing.T) {
 		{owner, Issue{member.account, maxCredit + 1}, invalid, "amount"},
 		{owner, Issue{stranger.account, 1}, notFound, "no member"},
 		{owner, Issue{removed.account, 1}, notFound, "no member"},
-		{provider, Remove{member.account}, refused, "only the owner"},
-		{owner, Remove{removed.account}, notFound, "no member"},
+		{provider, Remove{Account: member.account}, refused, "only the owner"},
+		{owner, Remove{Account: removed.account}, notFound, "no member"},
 
 		{member, PostBond{0}, invalid, "amount"},
 		{member, PostBond{1e14 - 99}, refused, "has 99999999999900"},

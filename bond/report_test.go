@@ -125,7 +125,7 @@ func TestShrinkingSetBurnsInTurn(t *testing.T) {
 		w.do(by, reportOn(liar))
 	}
 	equal(t, "burned", must(w.Channel()).Burned, 0)
-	w.do(w.owner, Remove{p[4].account}) // 3 of 4 burn the provider, and then 2 of 3 the member
+	w.do(w.owner, Remove{Account: p[4].account}) // 3 of 4 burn the provider, and then 2 of 3 the member
 	w.wantState(p[3], RoleMember, StateBurned)
 	w.wantState(liar, RoleMember, StateBurned)
 	checkInvariants(t, w.store)
@@ -138,7 +138,7 @@ func TestNoEscapeFromABurn(t *testing.T) {
 	}{
 		"withdrawing": {func(w *world, a actor) { w.do(a, WithdrawBond{}) }, StateBurned},
 		"moving":      {func(w *world, a actor) { w.do(a, Recover{a.on("new").binding(w.id)}) }, StateBurned},
-		"removal":     {func(w *world, a actor) { w.do(w.owner, Remove{a.account}) }, StateRemoved},
+		"removal":     {func(w *world, a actor) { w.do(w.owner, Remove{Account: a.account}) }, StateRemoved},
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t, 3)

@@ -87,7 +87,7 @@ func TestGenesis(t *testing.T) {
 	equal(t, "channel", must(w.Channel()), Channel{Version, g.ID(), "labs", g.Owner, g.Settings, 1e14, 0, g.Owner})
 	equal(t, "members", must(w.Members()), []Member{{
 		Account: g.Owner, Node: g.Node, Validator: g.Validator, Role: RoleProvider, State: StateActive,
-		Credit: 99e12, Bond: 1e12, Ready: true, Addrs: g.Addrs, Bag: 1,
+		Credit: 99e12, Bond: 1e12, Ready: true, Addrs: g.Addrs, Bag: 1, Served: true,
 	}})
 	equal(t, "bag", must(w.Bag(1)), Bag{1, g.Owner, 3, nodes(w.owner)})
 	wantFault(t, Init(w.store, g), fault.Invalid, "already")

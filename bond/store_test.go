@@ -74,7 +74,7 @@ func TestStoreFailureIsNeverARefusal(t *testing.T) {
 		"join":    apply(joiner, w.joinWith(w.invite(RoleProvider), joiner)),
 		"burn":    apply(p[1], reportOn(p[2])),
 		"recover": apply(p[2], Recover{p[2].on("new").binding(w.id)}),
-		"remove":  apply(w.owner, Remove{p[1].account}),
+		"remove":  apply(w.owner, Remove{Account: p[1].account}),
 		"delete":  apply(w.owner, Delete{o.CID}),
 		"source":  func(s Store) error { return NewView(s).MaySource(p[1].node, 1) },
 		"begin": func(s Store) error {

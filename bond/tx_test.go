@@ -36,7 +36,7 @@ func samples() (txs []Tx) {
 		Announce{[]string{"/ip4/127.0.0.1/tcp/4001"}},
 		Ready{},
 		Approve{a.account},
-		Remove{a.account},
+		Remove{Account: a.account},
 		Commit{object, "données\xff.bin"},
 		Accept{2, object.CID, 7, a.node},
 		Delete{object.CID},
