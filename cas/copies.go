@@ -53,6 +53,34 @@ func (s *Store) copyPath(id cid.Cid) (string, error) {
 	return s.pathOf(id, c), nil
 }
 
+// Present is a quick look, by name and size, for the files of an object in the
+// store. One that is gone or cut short is fault.Corrupt.
+func (s *Store) Present(root cid.Cid) error {
+	return s.inView(root, AnyChannel, func(v view) error {
+		for pair, err := range s.db.Scan(claimsOf(v.root.Set)) {
+			if err != nil {
+				return err
+			}
+			id, err := cidOf(pair.Key)
+			if err != nil {
+				return err
+			}
+			it, err := v.item(id)
+			if err != nil || !it.Stored {
+				continue // a copy that was only laid out
+			}
+			path, err := v.storedPath(id)
+			if err != nil {
+				return err
+			}
+			if info, err := os.Stat(path); err != nil || info.Size() != it.Size {
+				return fault.Corrupt.Errorf("%q is missing or has another size: %s", path, v.remedy())
+			}
+		}
+		return nil
+	})
+}
+
 // tempPath returns an unused name that the next Open clears.
 func (s *Store) tempPath() string { return s.path(tmpDir, "work-"+rand.Text()) }
 

@@ -17,6 +17,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 func TestDownload(t *testing.T) {
@@ -204,10 +205,10 @@ func TestFalseAliasIsBannedAndReleasesNothing(t *testing.T) {
 	cheat, reader := w.addMember(), w.addMember()
 	object, _ := cheat.share(random(4, 2*mib))
 	name := cas.Name{SHA1: cas.SHA1{9}}
-	cheat.handle(locateProtocol, func(_ context.Context, c *conn) error {
+	cheat.server.Handle(locateProtocol, func(_ context.Context, c *stream.Conn) error {
 		place := wholeOf(object)
 		place.Root.SHA1 = name.SHA1
-		return send(c, located{Place: &place, Height: cheat.ledger.Head().Height})
+		return stream.Send(c, located{Place: &place, Height: cheat.ledger.Head().Height})
 	})
 	ok(t, cheat.net.Advertise(t.Context(), dhtKey(name)))
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"sync"
 	"time"
@@ -14,6 +13,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 const (
@@ -26,8 +26,8 @@ const (
 	offerLag = 10 * time.Second
 )
 
-func (s *Service) handleUpload(ctx context.Context, c *conn) error {
-	o, err := receive[offer](c)
+func (s *Service) handleUpload(ctx context.Context, c *stream.Conn) error {
+	o, err := stream.Receive[offer](c)
 	if err != nil {
 		return err
 	}
@@ -37,18 +37,20 @@ func (s *Service) handleUpload(ctx context.Context, c *conn) error {
 	var beating sync.WaitGroup
 	working, done := context.WithCancel(ctx)
 	beating.Go(func() {
-		for sleep(working, heartbeat) && send(c, request{Have: job.have.Load()}) == nil { //nolint:revive // the condition does the work
+		for stream.Sleep(working, heartbeat) {
+			if stream.Send(c, request{Have: job.have.Load()}) != nil {
+				return
+			}
 		}
 	})
 	err = s.takeOffer(ctx, c, o, job)
 	done()
 	beating.Wait()
-	if err := send(c, request{Verdict: &verdict{s.forPeer(err), s.ledger.Head().Height}}); err != nil {
+	if err := stream.Send(c, request{Verdict: &verdict{s.forPeer(err), s.ledger.Head().Height}}); err != nil {
 		return err
 	}
 	// The uploader reads the verdict only after the blocks it is still sending.
-	_ = c.stream.SetReadDeadline(time.Now().Add(stallTimeout))
-	_, _ = io.CopyN(io.Discard, c.stream, 2*maxWindow)
+	c.Drain(2 * maxWindow)
 	return nil
 }
 
@@ -65,21 +67,21 @@ func (s *Service) forPeer(err error) fault.Wire {
 
 // takeOffer stores an upload, if the peer has committed to it and this node
 // holds its bag.
-func (s *Service) takeOffer(ctx context.Context, c *conn, o offer, job *job) error {
+func (s *Service) takeOffer(ctx context.Context, c *stream.Conn, o offer, job *job) error {
 	s.catchUp(ctx, o.Height, offerLag)
 	view := s.ledger.View()
 	bag, err := view.Bag(o.Bag)
 	if err != nil {
 		return fault.Refused.Errorf("it knows no bag %d", o.Bag)
 	}
-	if m, err := view.MemberByNode(c.peer); err != nil || m.Account != bag.Owner {
+	if m, err := view.MemberByNode(c.Peer); err != nil || m.Account != bag.Owner {
 		return fault.Refused.Errorf("only the owner of bag %d may upload to it", o.Bag)
 	}
 	if !slices.Contains(bag.Holders, s.self) {
 		return fault.Unavailable.Errorf("it does not hold bag %d", o.Bag)
 	}
 	return s.keepAndAccept(ctx, job, o.Bag, func(commitment bond.Commitment) error {
-		return s.pull(ctx, job, commitment, &source{peer: c.peer, root: o.CID, conn: c})
+		return s.pull(ctx, job, commitment, &source{peer: c.Peer, root: o.CID, conn: c})
 	})
 }
 

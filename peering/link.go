@@ -8,6 +8,7 @@ import (
 
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 const (
@@ -44,15 +45,15 @@ type flight struct {
 func (l *link) run(ctx context.Context) error {
 	n, c := l.session, l.conn
 	if c != nil {
-		defer context.AfterFunc(ctx, c.pause)()
+		defer context.AfterFunc(ctx, c.Pause)()
 	} else {
-		dialled, _, err := n.svc.dial(ctx, l.peer, blocksProtocol)
+		dialled, _, err := stream.Dial(ctx, n.svc.net, l.peer, blocksProtocol)
 		if err != nil {
 			return err
 		}
 		c = dialled
-		defer c.reset()
-		if err := send(c, opening{l.root}); err != nil {
+		defer c.Reset()
+		if err := stream.Send(c, opening{l.root}); err != nil {
 			return err
 		}
 	}
@@ -65,7 +66,7 @@ func (l *link) run(ctx context.Context) error {
 	err := l.receive(c)
 	l.end()
 	if l.conn == nil {
-		c.reset() // a liar's blocks in flight stop here
+		c.Reset() // a liar's blocks in flight stop here
 	}
 	if askErr := <-asking; err == nil {
 		err = askErr
@@ -95,10 +96,10 @@ func (l *link) await(ready func() bool) bool {
 	return false
 }
 
-func (l *link) ask(c *conn) error {
+func (l *link) ask(c *stream.Conn) error {
 	var batch []request
 	for l.await(func() bool { batch = l.take(batch[:0]); return len(batch) > 0 }) {
-		if err := send(c, batch...); err != nil {
+		if err := stream.Send(c, batch...); err != nil {
 			return err
 		}
 	}
@@ -147,7 +148,7 @@ func (l *link) take(batch []request) []request {
 	return batch
 }
 
-func (l *link) receive(c *conn) error {
+func (l *link) receive(c *stream.Conn) error {
 	var next flight
 	for l.await(func() bool {
 		if len(l.flights) > 0 {

@@ -30,11 +30,11 @@ const (
 func (s *Service) reconcile(ctx context.Context) {
 	budget := semaphore.NewWeighted(copyBudget)
 	for range reconcileWorkers {
-		s.spawn(func(ctx context.Context) { s.work(ctx, budget) })
+		s.server.Go(func(ctx context.Context) { s.work(ctx, budget) })
 	}
 	updates := s.ledger.Watch(ctx)
 	s.duties.retryLater()
-	delay := firstRetry
+	delay, first := firstRetry, true
 	pass := time.NewTimer(0)
 	defer pass.Stop()
 	for {
@@ -54,12 +54,12 @@ func (s *Service) reconcile(ctx context.Context) {
 				pass.Reset(retryEvery)
 				continue
 			}
-			if err := s.queueDuties(); err != nil {
+			if err := s.queueDuties(first); err != nil {
 				s.log.Error("cannot list what this node owes", "err", err)
 				s.duties.retryLater()
 			}
 			pass.Reset(delay)
-			delay = min(2*delay, lastRetry)
+			delay, first = min(2*delay, lastRetry), false
 		}
 	}
 }
@@ -91,7 +91,8 @@ func (s *Service) noteEvents(events []bond.Event) (pass bool) {
 }
 
 // queueDuties queues every object that this node owes and lacks, or must free.
-func (s *Service) queueDuties() error {
+// The first pass also looks for the files themselves.
+func (s *Service) queueDuties(first bool) error {
 	view := s.ledger.View()
 	removals, err := view.Removals(s.self)
 	if err != nil {
@@ -111,11 +112,17 @@ func (s *Service) queueDuties() error {
 			}
 			if !s.settled(c) {
 				s.duties.add(c.Object.CID)
+			} else if first && errors.Is(s.store.Present(c.Object.CID), fault.Corrupt) {
+				s.log.Warn("files that this node owes are missing; fetching them again", "cid", c.Object.CID)
+				s.Mend(c.Object.CID)
 			}
 		}
 	}
 	return nil
 }
+
+// Mend has a damaged object fetched again, if this node owes it.
+func (s *Service) Mend(id cid.Cid) { s.duties.damaged(id) }
 
 // stored reports whether the commitment's bytes are here as this node's duty.
 func (s *Service) stored(c bond.Commitment) bool {

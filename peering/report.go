@@ -11,6 +11,7 @@ import (
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 // alertTries is how often a victim tries each provider, with the pause
@@ -35,7 +36,7 @@ func (s *Service) accuse(a alert) {
 	}
 	for _, p := range s.otherProviders() {
 		if p != a.Accused {
-			s.spawn(func(ctx context.Context) { s.sendAlert(ctx, p, a) })
+			s.server.Go(func(ctx context.Context) { s.sendAlert(ctx, p, a) })
 		}
 	}
 }
@@ -50,11 +51,11 @@ func (s *Service) convict(a alert) {
 	if _, underWay := s.reports.LoadOrStore(a.Accused, true); underWay {
 		return
 	}
-	s.spawn(func(ctx context.Context) {
+	s.server.Go(func(ctx context.Context) {
 		defer s.reports.Delete(a.Accused)
 		for s.mayReport(a.Accused) {
 			err := s.ledger.Submit(ctx, s.key, bond.Report{Accused: a.Accused, Kind: bond.BadBytes, Root: a.Root, Block: a.Block})
-			if !errors.Is(err, fault.Unavailable) || !sleep(ctx, time.Second) {
+			if !errors.Is(err, fault.Unavailable) || !stream.Sleep(ctx, time.Second) {
 				s.log.Debug("reported bad bytes", "peer", a.Accused, "err", err)
 				return
 			}
@@ -78,20 +79,9 @@ func (s *Service) mayReport(accused peer.ID) bool {
 }
 
 func (s *Service) sendAlert(ctx context.Context, to peer.ID, a alert) {
-	try := func() error {
-		c, done, err := s.dial(ctx, to, alertProtocol)
-		if err != nil {
-			return err
-		}
-		defer done()
-		if err := send(c, a); err != nil {
-			return err
-		}
-		reply, err := receive[fault.Wire](c)
-		return errors.Join(err, reply.Err())
-	}
 	for i := range alertTries {
-		if try() == nil || !sleep(ctx, time.Second<<i) {
+		reply, err := stream.Ask[fault.Wire](ctx, s.net, to, alertProtocol, a)
+		if err == nil && reply.Err() == nil || !stream.Sleep(ctx, time.Second<<i) {
 			return
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 const (
@@ -44,8 +45,8 @@ type claim struct {
 	place cas.Place
 }
 
-func (s *Service) handleLocate(_ context.Context, c *conn) error {
-	q, err := receive[query](c)
+func (s *Service) handleLocate(_ context.Context, c *stream.Conn) error {
+	q, err := stream.Receive[query](c)
 	if err != nil {
 		return err
 	}
@@ -65,31 +66,23 @@ func (s *Service) handleLocate(_ context.Context, c *conn) error {
 	default:
 		reply.Err = fault.ToWire(fault.Unavailable.Errorf("its copy has changed or is damaged"))
 	}
-	return send(c, reply)
+	return stream.Send(c, reply)
 }
 
 // locate asks one peer about name, and applies the source rule to its answer.
 func (s *Service) locate(ctx context.Context, p peer.ID, name cas.Name) (claim, error) {
-	c, done, err := s.dial(ctx, p, locateProtocol)
-	if err != nil {
-		return claim{}, err
-	}
-	defer done()
 	q := query{SHA1: name.SHA1}
 	if name.CID.Defined() {
 		q = query{CID: name.CID.Bytes()}
 	}
-	if err := send(c, q); err != nil {
-		return claim{}, err
-	}
-	reply, err := receive[located](c)
+	reply, err := stream.Ask[located](ctx, s.net, p, locateProtocol, q)
 	switch {
 	case err != nil:
 		return claim{}, err
 	case reply.Err.Kind == fault.NotFound:
 		return claim{}, fault.NotFound
 	case reply.Place == nil:
-		return claim{}, fault.Unavailable.Errorf("%v", reply.Err.Err()) //nolint:errorlint // the peer does not choose the kind
+		return claim{}, fault.Unavailable.Errorf("%v", reply.Err.Err()) // the peer does not choose the kind
 	case !plausible(*reply.Place, name):
 		return claim{}, fault.Unavailable.Errorf("gave an answer that does not fit the name")
 	}

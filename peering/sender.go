@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -12,7 +13,12 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
+
+// idleTimeout is how long a sender waits on a downloader, whose reader may
+// have paused. The downloader opens a new stream when it goes on.
+const idleTimeout = 5 * time.Minute
 
 // opening starts a blocks stream: the blocks asked for belong to Root.
 type opening struct {
@@ -47,12 +53,12 @@ func (plainSender) Send(w io.Writer, _ peer.ID, _ cid.Cid, data []byte) error {
 	return err
 }
 
-func (s *Service) handleBlocks(_ context.Context, c *conn) error {
-	open, err := receive[opening](c)
+func (s *Service) handleBlocks(_ context.Context, c *stream.Conn) error {
+	open, err := stream.Receive[opening](c)
 	if err != nil {
 		return err
 	}
-	c.timeout = idleTimeout
+	c.Timeout = idleTimeout
 	if _, err = s.serve(c, open.Root, nil); errors.Is(err, io.EOF) {
 		return nil
 	}
@@ -61,7 +67,7 @@ func (s *Service) handleBlocks(_ context.Context, c *conn) error {
 
 // serve answers requests for blocks of root until the stream or a verdict
 // ends them. A root that this channel may not see looks like an absent one.
-func (s *Service) serve(c *conn, root cid.Cid, have func(int64)) (verdict, error) {
+func (s *Service) serve(c *stream.Conn, root cid.Cid, have func(int64)) (verdict, error) {
 	reader, err := s.store.Reader(root, s.channel)
 	if err == nil {
 		defer reader.Close()
@@ -70,12 +76,12 @@ func (s *Service) serve(c *conn, root cid.Cid, have func(int64)) (verdict, error
 	}
 	damaged := false
 	for {
-		if c.r.Buffered() == 0 {
-			if err := c.w.Flush(); err != nil {
-				return verdict{}, streamError(err)
+		if c.R.Buffered() == 0 {
+			if err := c.W.Flush(); err != nil {
+				return verdict{}, stream.Error(err)
 			}
 		}
-		req, err := receive[request](c)
+		req, err := stream.Receive[request](c)
 		switch {
 		case err != nil:
 			return verdict{}, err
@@ -89,7 +95,7 @@ func (s *Service) serve(c *conn, root cid.Cid, have func(int64)) (verdict, error
 		}
 		id, err := cid.Cast(req.Block)
 		if err != nil {
-			return verdict{}, streamError(err)
+			return verdict{}, stream.Error(err)
 		}
 		block, missing := cas.Block{}, error(fault.NotFound)
 		if reader != nil {
@@ -98,10 +104,10 @@ func (s *Service) serve(c *conn, root cid.Cid, have func(int64)) (verdict, error
 		if missing == nil {
 			err = s.sendBlock(c, id, block)
 		} else {
-			err = c.w.WriteByte(0)
+			err = c.W.WriteByte(0)
 		}
 		if err != nil {
-			return verdict{}, streamError(err)
+			return verdict{}, stream.Error(err)
 		}
 		if errors.Is(missing, fault.Corrupt) && !damaged {
 			damaged = true
@@ -111,30 +117,30 @@ func (s *Service) serve(c *conn, root cid.Cid, have func(int64)) (verdict, error
 	}
 }
 
-func (s *Service) sendBlock(c *conn, id cid.Cid, block cas.Block) error {
+func (s *Service) sendBlock(c *stream.Conn, id cid.Cid, block cas.Block) error {
 	defer block.Release()
 	data := block.Bytes()
-	if _, err := c.w.Write(binary.AppendUvarint(c.w.AvailableBuffer(), uint64(len(data))+1)); err != nil {
+	if _, err := c.W.Write(binary.AppendUvarint(c.W.AvailableBuffer(), uint64(len(data))+1)); err != nil {
 		return err
 	}
-	return s.sender.Send(c.w, c.peer, id, data)
+	return s.sender.Send(c.W, c.Peer, id, data)
 }
 
 // receiveBlock reads the answer to a request for id. The error is NotFound if
 // the peer lacks the block, and Corrupt only if all of it came and was wrong.
-func receiveBlock(c *conn, id cid.Cid) (cas.Block, error) {
-	n, err := binary.ReadUvarint(c.r)
+func receiveBlock(c *stream.Conn, id cid.Cid) (cas.Block, error) {
+	n, err := binary.ReadUvarint(c.R)
 	switch {
 	case err != nil:
-		return cas.Block{}, streamError(err)
+		return cas.Block{}, stream.Error(err)
 	case n == 0:
 		return cas.Block{}, fault.NotFound
 	case n-1 > cas.MaxBlockSize:
 		return cas.Block{}, fault.Unavailable.Errorf("it announced a block of %d bytes, over the limit of %d", n-1, cas.MaxBlockSize)
 	}
 	data := cas.Buffer(int(n - 1))
-	if _, err := io.ReadFull(c.r, data); err != nil {
-		return cas.Block{}, streamError(err)
+	if _, err := io.ReadFull(c.R, data); err != nil {
+		return cas.Block{}, stream.Error(err)
 	}
 	return cas.Verify(id, data)
 }

@@ -12,12 +12,12 @@ import (
 	"sync/atomic"
 
 	"github.com/ipfs/go-cid"
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
 	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/stream"
 	"github.com/surety-store/surety/p2p"
 )
 
@@ -28,10 +28,6 @@ const (
 	locateProtocol = "locate/1"
 	alertProtocol  = "alert/1"
 )
-
-// maxStreamsPerPeer bounds the requests that one peer has open at this node.
-// Each costs at most one block of memory, or one download's look-ahead.
-const maxStreamsPerPeer = 128
 
 // Config is what a Service works with.
 type Config struct {
@@ -52,6 +48,7 @@ type Service struct {
 	ledger  *chain.Chain
 	key     ed25519.PrivateKey
 	sender  Sender
+	server  *stream.Server
 	log     *slog.Logger
 	self    peer.ID
 	account bond.Account
@@ -63,13 +60,6 @@ type Service struct {
 	reports sync.Map // the peers on whom a report is under way
 	// uncovered is the largest share that the bond was last found not to cover.
 	uncovered atomic.Pointer[cid.Cid]
-
-	// life ends when Run does, and with it every handler and background task.
-	life    context.Context
-	stop    context.CancelFunc
-	mu      sync.Mutex
-	tasks   sync.WaitGroup
-	streams map[peer.ID]int
 }
 
 // New returns a Service that answers peers once Run is called.
@@ -87,75 +77,24 @@ func New(c Config) *Service {
 		bans:    newBans(),
 		alerts:  newAlertLimits(),
 		duties:  newDuties(),
-		streams: map[peer.ID]int{},
+		server:  stream.NewServer(c.Net, c.Log),
 	}
 	if c.WrapSender != nil {
 		s.sender = c.WrapSender(s.sender)
 	}
-	s.life, s.stop = context.WithCancel(context.Background())
 	return s
 }
 
 // Run serves peers and does a provider's duties until ctx ends.
 func (s *Service) Run(ctx context.Context) error {
-	s.handle(blocksProtocol, s.handleBlocks)
-	s.handle(uploadProtocol, s.handleUpload)
-	s.handle(locateProtocol, s.handleLocate)
-	s.handle(alertProtocol, s.handleAlert)
-	s.spawn(s.reconcile)
-	s.spawn(s.keepAdvertised)
-	<-ctx.Done()
-	s.mu.Lock()
-	s.stop()
-	s.mu.Unlock()
-	s.tasks.Wait()
+	s.server.Handle(blocksProtocol, s.handleBlocks)
+	s.server.Handle(uploadProtocol, s.handleUpload)
+	s.server.Handle(locateProtocol, s.handleLocate)
+	s.server.Handle(alertProtocol, s.handleAlert)
+	s.server.Go(s.reconcile)
+	s.server.Go(s.keepAdvertised)
+	s.server.Wait(ctx)
 	return nil
-}
-
-// spawn runs task in the background, and reports false if Run has ended.
-func (s *Service) spawn(task func(context.Context)) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.life.Err() != nil {
-		return false
-	}
-	s.tasks.Go(func() { task(s.life) })
-	return true
-}
-
-// handle serves a protocol. The stream is closed when the handler succeeds,
-// and reset when it fails or Run ends.
-func (s *Service) handle(protocol string, handler func(context.Context, *conn) error) {
-	s.net.Handle(protocol, func(stream network.Stream) {
-		c := newConn(stream)
-		started := s.spawn(func(ctx context.Context) {
-			defer s.countStreams(c.peer, -1)
-			if s.countStreams(c.peer, +1) > maxStreamsPerPeer {
-				c.reset()
-				return
-			}
-			defer context.AfterFunc(ctx, c.reset)()
-			if err := handler(ctx, c); err != nil {
-				s.log.Debug("request failed", "protocol", protocol, "peer", c.peer, "err", err)
-				c.reset()
-				return
-			}
-			c.close()
-		})
-		if !started {
-			c.reset()
-		}
-	})
-}
-
-func (s *Service) countStreams(p peer.ID, delta int) int {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	n := s.streams[p] + delta
-	if s.streams[p] = n; n == 0 {
-		delete(s.streams, p)
-	}
-	return n
 }
 
 // hold is this channel's hold of the given reason.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 const (
@@ -30,7 +31,7 @@ type source struct {
 	size int64   // what its bond must cover
 	// conn is set for an uploader, who has opened the stream itself and is
 	// the one exception to the source rule.
-	conn *conn
+	conn *stream.Conn
 }
 
 // finder offers sources to add, and returns when it knows of no more.
@@ -140,7 +141,7 @@ func (n *session) steer(ctx context.Context, find finder, reserve *source) error
 		default:
 			// Look at once: a stream that idled out can simply be opened again.
 			find(ctx, add)
-			sleep(ctx, retryEvery)
+			stream.Sleep(ctx, retryEvery)
 		}
 	}
 	return ctx.Err()

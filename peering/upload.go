@@ -14,6 +14,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 // safeCopies is how many holders must have an upload before it returns.
@@ -63,9 +64,7 @@ func (s *Service) Upload(ctx context.Context, object cas.Object, label string, p
 // findLiaison pushes to one holder after another until one has the object.
 func (s *Service) findLiaison(ctx context.Context, bag bond.Bag, id cid.Cid, have func(int64)) (peer.ID, error) {
 	holders := shuffled(bag.Holders)
-	if i := slices.Index(holders, s.self); i > 0 {
-		holders[0], holders[i] = holders[i], holders[0]
-	}
+	slices.SortStableFunc(holders, func(a, b peer.ID) int { return s.distance(a) - s.distance(b) })
 	var (
 		failures troubles
 		furthest int64
@@ -89,10 +88,21 @@ func (s *Service) findLiaison(ctx context.Context, bag bond.Bag, id cid.Cid, hav
 				brokeAt = time.Now()
 			}
 		}
-		if time.Since(brokeAt) > patience || !sleep(ctx, retryEvery) {
+		if time.Since(brokeAt) > patience || !stream.Sleep(ctx, retryEvery) {
 			return "", failures.explain("no holder took " + id.String())
 		}
 	}
+}
+
+// distance ranks this node before those it is connected to, and those before the rest.
+func (s *Service) distance(p peer.ID) int {
+	switch {
+	case p == s.self:
+		return 0
+	case s.net.Connected(p):
+		return 1
+	}
+	return 2
 }
 
 // awaitCopies offers the object to all of holders, who take it from the
@@ -134,12 +144,12 @@ func (s *Service) push(ctx context.Context, holder peer.ID, bag bond.BagID, id c
 	if holder == s.self {
 		return s.keepOwn(ctx, bag, id)
 	}
-	c, done, err := s.dial(ctx, holder, uploadProtocol)
+	c, done, err := stream.Dial(ctx, s.net, holder, uploadProtocol)
 	if err != nil {
 		return err
 	}
 	defer done()
-	if err := send(c, offer{bag, id, s.ledger.Head().Height}); err != nil {
+	if err := stream.Send(c, offer{bag, id, s.ledger.Head().Height}); err != nil {
 		return err
 	}
 	v, err := s.serve(c, id, have)

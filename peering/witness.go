@@ -14,6 +14,7 @@ import (
 
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 const (
@@ -46,22 +47,22 @@ func (l *alertLimits) allow(accuser peer.ID) bool {
 	return l.byAccuser[accuser].Allow()
 }
 
-func (s *Service) handleAlert(_ context.Context, c *conn) error {
-	a, err := receive[alert](c)
+func (s *Service) handleAlert(_ context.Context, c *stream.Conn) error {
+	a, err := stream.Receive[alert](c)
 	if err != nil {
 		return err
 	}
-	if !s.alerts.allow(c.peer) {
-		return send(c, fault.ToWire(fault.Refused.Errorf("too many alerts from this node")))
+	if !s.alerts.allow(c.Peer) {
+		return stream.Send(c, fault.ToWire(fault.Refused.Errorf("too many alerts from this node")))
 	}
-	s.spawn(func(ctx context.Context) { s.witness(ctx, a) })
-	return send(c, fault.Wire{})
+	s.server.Go(func(ctx context.Context) { s.witness(ctx, a) })
+	return stream.Send(c, fault.Wire{})
 }
 
 // witness asks the accused for the block, and reports only what it sees.
 func (s *Service) witness(ctx context.Context, a alert) {
 	for i := range probeTries {
-		if !sleep(ctx, rand.N(maxProbeDelay<<i)) || !s.mayReport(a.Accused) {
+		if !stream.Sleep(ctx, rand.N(maxProbeDelay<<i)) || !s.mayReport(a.Accused) {
 			return
 		}
 		if _, err := s.ledger.View().MemberByNode(a.Accused); err != nil {
@@ -82,17 +83,17 @@ func (s *Service) witness(ctx context.Context, a alert) {
 // parent, then some of its children in order. On an error it returns the
 // block that it was waiting for.
 func (s *Service) probe(ctx context.Context, a alert) (cid.Cid, error) {
-	c, done, err := s.dial(ctx, a.Accused, blocksProtocol)
+	c, done, err := stream.Dial(ctx, s.net, a.Accused, blocksProtocol)
 	if err != nil {
 		return cid.Undef, err
 	}
 	defer done()
-	if err := send(c, opening{a.Root}); err != nil {
+	if err := stream.Send(c, opening{a.Root}); err != nil {
 		return cid.Undef, err
 	}
 	ids := []cid.Cid{a.Block}
 	if parent, err := cid.Cast(a.Parent); err == nil {
-		if err := send(c, request{Block: parent.Bytes()}); err != nil {
+		if err := stream.Send(c, request{Block: parent.Bytes()}); err != nil {
 			return parent, err
 		}
 		block, err := receiveBlock(c, parent)
@@ -107,7 +108,7 @@ func (s *Service) probe(ctx context.Context, a alert) (cid.Cid, error) {
 	for i, id := range ids {
 		requests[i].Block = id.Bytes()
 	}
-	if err := send(c, requests...); err != nil {
+	if err := stream.Send(c, requests...); err != nil {
 		return cid.Undef, err
 	}
 	for _, id := range ids {
