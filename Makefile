@@ -8,9 +8,9 @@ TEST_FLAGS ?= -timeout 20m
 # Flags for the benchmark program.
 BENCH ?=
 
-CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/node)
+CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/tasks)
 
-.PHONY: bin/surety test test-race lint demo bench clean
+.PHONY: bin/surety test test-large test-race docs lint demo bench clean
 
 # Phony, since go knows best what is out of date.
 bin/surety:
@@ -18,6 +18,13 @@ bin/surety:
 
 test:
 	$(GO) test -p $(JOBS) $(TEST_FLAGS) ./...
+
+# 1 GiB and all of Go's source tree, between processes.
+test-large:
+	$(GO) test $(TEST_FLAGS) ./sim/e2e -run TestFilesOutlive -large
+
+docs:
+	$(GO) test ./cmd/surety -run TestCommandReference -update
 
 # The race detector needs a C compiler.
 test-race:

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"net/url"
+	"strconv"
 )
 
 // Status describes the node and its channels.
@@ -36,6 +37,12 @@ func (c *Client) Join(ctx context.Context, token string) (Channel, error) {
 	return call[Channel](ctx, c, withJSON(http.MethodPost, "join", map[string]string{"token": token}))
 }
 
+// Recover brings a restored account back into its channels through a
+// provider's multiaddr, and retires the account's old node.
+func (c *Client) Recover(ctx context.Context, provider string) ([]Channel, error) {
+	return call[[]Channel](ctx, c, withJSON(http.MethodPost, "recover", map[string]string{"provider": provider}))
+}
+
 // Members lists the channel's accounts.
 func (c *Client) Members(ctx context.Context) ([]Member, error) {
 	return call[[]Member](ctx, c, request{method: http.MethodGet, route: "members"})
@@ -47,9 +54,11 @@ func (c *Client) Approve(ctx context.Context, member string) (Member, error) {
 }
 
 // RemoveMember makes a provider a plain member, or takes a plain member out
-// of the channel. No bond burns. Only the owner may.
-func (c *Client) RemoveMember(ctx context.Context, member string) (Member, error) {
-	return call[Member](ctx, c, request{method: http.MethodDelete, route: "members", query: url.Values{"member": {member}}})
+// of the channel: without force, not while it has an object's only copy. No
+// bond burns. Only the owner may.
+func (c *Client) RemoveMember(ctx context.Context, member string, force bool) (Member, error) {
+	query := url.Values{"member": {member}, "force": {strconv.FormatBool(force)}}
+	return call[Member](ctx, c, request{method: http.MethodDelete, route: "members", query: query})
 }
 
 // PostBond moves credit into this account's bond.

@@ -8,10 +8,8 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"path/filepath"
 	"strconv"
 
-	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/wire"
 )
 
@@ -44,7 +42,7 @@ type sourceError struct{ error }
 
 func (s source) Read(p []byte) (int, error) {
 	n, err := s.Reader.Read(p)
-	if err != nil && err != io.EOF { //nolint:errorlint // only a bare EOF is an end
+	if err != nil && err != io.EOF {
 		err = &sourceError{err}
 	}
 	return n, err
@@ -77,10 +75,7 @@ func (c *Client) Get(ctx context.Context, uri string, o GetOptions) (Location, e
 
 // callWithPath posts a request with a path, made absolute for the node.
 func callWithPath[R any](ctx context.Context, c *Client, route string, query url.Values, key, path string) (result R, err error) {
-	if path == "" {
-		return result, fault.Invalid.Errorf("the path is empty")
-	}
-	if path, err = filepath.Abs(path); err != nil {
+	if path, err = absolute(path); err != nil {
 		return result, err
 	}
 	query.Set(key, path)
@@ -138,12 +133,13 @@ func (c *Client) List(ctx context.Context, uri string) ([]File, error) {
 // RemoveOptions shape a removal.
 type RemoveOptions struct {
 	Local bool // drop only this node's copy, and leave the channel's
+	Force bool // even if no holder has accepted the channel's yet
 }
 
 // Remove drops this node's copy of a file or tree, and deletes this account's
 // commitment to it, so that its holders drop theirs.
 func (c *Client) Remove(ctx context.Context, uri string, o RemoveOptions) (Removal, error) {
-	query := url.Values{"uri": {uri}, "local": {strconv.FormatBool(o.Local)}}
+	query := url.Values{"uri": {uri}, "local": {strconv.FormatBool(o.Local)}, "force": {strconv.FormatBool(o.Force)}}
 	return call[Removal](ctx, c, request{method: http.MethodDelete, route: "files", query: query})
 }
 

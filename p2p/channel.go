@@ -126,6 +126,9 @@ func (c *Channel) open(dir string) (err error) {
 // Self returns this node's ID.
 func (c *Channel) Self() peer.ID { return c.host.ID() }
 
+// Connected reports whether this node has a connection to p.
+func (c *Channel) Connected(p peer.ID) bool { return c.host.Connected(p) }
+
 // Run keeps the hubs connected and supplied with this node's records, and the
 // DHT and gossip in step with the roster. It returns nil when ctx ends or the
 // channel is closed.

@@ -48,15 +48,25 @@ type gate struct {
 
 func newGate(c *Channel) *gate {
 	return &gate{
-		c:    c,
-		held: make(chan struct{}, maxHeld),
-		knocks: &rate.Limiter{
-			GlobalLimit:       rate.Limit{RPS: knocksPerSecond, Burst: knockBurst},
-			SubnetRateLimiter: perSite(rate.Limit{RPS: siteKnocksPerSecond, Burst: siteKnockBurst}),
-		},
+		c:       c,
+		held:    make(chan struct{}, maxHeld),
+		knocks:  newKnockLimiter(),
 		members: map[peer.ID]bool{},
 		open:    map[protocol.ID]bool{},
 	}
+}
+
+func newKnockLimiter() *rate.Limiter {
+	return &rate.Limiter{
+		GlobalLimit:       rate.Limit{RPS: knocksPerSecond, Burst: knockBurst},
+		SubnetRateLimiter: perSite(rate.Limit{RPS: siteKnocksPerSecond, Burst: siteKnockBurst}),
+	}
+}
+
+func siteOf(s network.Stream) netip.Addr {
+	ip, _ := manet.ToIP(s.Conn().RemoteMultiaddr())
+	site, _ := netip.AddrFromSlice(ip)
+	return site.Unmap()
 }
 
 func (g *gate) forMembers(fn network.StreamHandler) network.StreamHandler {
@@ -77,9 +87,7 @@ func (g *gate) forAnyone(id protocol.ID, fn network.StreamHandler) network.Strea
 	defer g.mu.Unlock()
 	g.open[id] = true
 	return func(s network.Stream) {
-		ip, _ := manet.ToIP(s.Conn().RemoteMultiaddr())
-		site, _ := netip.AddrFromSlice(ip)
-		if g.check(s.Conn().RemotePeer()) || g.knocks.Allow(site.Unmap()) {
+		if g.check(s.Conn().RemotePeer()) || g.knocks.Allow(siteOf(s)) {
 			fn(s)
 		} else {
 			_ = s.ResetWithError(network.StreamRateLimited)

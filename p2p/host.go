@@ -216,6 +216,25 @@ func (h *Host) Knock(ctx context.Context, channel string, to peer.AddrInfo, name
 	return h.newStream(ctx, to.ID, protocolID(channel, name))
 }
 
+// NoChannel is Knock's channel for a protocol of the host itself.
+const NoChannel = "node"
+
+// HandleOpen serves a protocol that belongs to no channel, to anyone, at the
+// rate that a channel's open protocols have. Close waits for fn.
+func (h *Host) HandleOpen(name string, fn func(network.Stream)) {
+	knocks := newKnockLimiter()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.handlers[protocolID(NoChannel, name)] = func(s network.Stream) {
+		if !knocks.Allow(siteOf(s)) || !h.tasks.enter() {
+			_ = s.ResetWithError(network.StreamRateLimited)
+			return
+		}
+		defer h.tasks.leave()
+		fn(s)
+	}
+}
+
 // Close closes the host's channels and connections, and frees its ports.
 func (h *Host) Close() error {
 	h.tasks.cancel()

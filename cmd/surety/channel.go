@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -27,8 +28,8 @@ func (a *app) channelCommand() *cobra.Command {
 	set := &cobra.Command{
 		Use:     "set KEY VALUE",
 		Short:   "Change one of the channel's settings (owner only)",
-		Long:    "Change one of the channel's settings. Only the owner may.\n`surety channel settings` lists the keys.",
-		Example: "  surety channel set offline-grace 12h",
+		Long:    "Change one of the channel's settings. Only the owner may.\n`surety channel settings` lists the keys.\noffline-grace and public-reads are recorded, and nothing acts on them.",
+		Example: "  surety channel set replicas 4",
 		Args:    takes(2, 2),
 		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (map[string]string, error) {
 			return c.Set(ctx, args[0], args[1])
@@ -83,20 +84,39 @@ func (a *app) inviteCommand() *cobra.Command {
 }
 
 func (a *app) joinCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:     "join TOKEN",
-		Short:   "Join a channel with an invite",
-		Long:    "Join a channel with an invite, and wait until its role is in force.\nA provider's bond is posted from the invite's credit. With - the token is read from stdin.",
-		Example: "  surety join - < invite.txt",
-		Args:    takes(1, 1),
-		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (_ client.Channel, err error) {
-			token := args[0]
-			if token == "-" {
-				if token, err = readTyped("the token"); err != nil {
-					return client.Channel{}, err
-				}
+	var recovering bool
+	showJoined := func(c client.Channel) error { return say("joined channel %s: %s", c.Name, standing(c)) }
+	join := request(a, func(ctx context.Context, c *client.Client, args []string) (_ client.Channel, err error) {
+		token := args[0]
+		if token == "-" {
+			if token, err = readTyped("the token"); err != nil {
+				return client.Channel{}, err
 			}
-			return c.Join(ctx, token)
-		}, func(c client.Channel) error { return say("joined channel %s: %s", c.Name, standing(c)) }),
+		}
+		return c.Join(ctx, token)
+	}, showJoined)
+	comeBack := request(a, func(ctx context.Context, c *client.Client, args []string) ([]client.Channel, error) {
+		return c.Recover(ctx, args[0])
+	}, func(channels []client.Channel) (err error) {
+		for _, c := range channels {
+			err = errors.Join(err, showJoined(c))
+		}
+		return err
+	})
+	c := &cobra.Command{
+		Use:   "join TOKEN | --recover MULTIADDR",
+		Short: "Join a channel with an invite, or come back with a restored account",
+		Long: "Join a channel with an invite, and wait until its role is in force.\n" +
+			"A provider's bond is posted from the invite's credit. With - the token is read from stdin.",
+		Example: "  surety join - < invite.txt\n  surety join --recover /dns4/a.example.org/tcp/4747/p2p/12D3KooW...",
+		Args:    takes(1, 1),
+		RunE: func(c *cobra.Command, args []string) error {
+			if recovering {
+				return comeBack(c, args)
+			}
+			return join(c, args)
+		},
 	}
+	c.Flags().BoolVar(&recovering, "recover", false, "after init --restore: come back through any provider's address, and retire the old node")
+	return c
 }

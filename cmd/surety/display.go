@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"time"
 
@@ -25,7 +26,6 @@ type display struct {
 	bars     *mpb.Progress
 	bar      *mpb.Bar
 	phase    string
-	last     time.Time
 }
 
 func newDisplay(out *os.File) *display {
@@ -46,24 +46,51 @@ func (d *display) event(e client.Event) {
 		d.begin(e)
 	}
 	d.bar.SetTotal(max(e.Total, e.Done), false)
-	if elapsed := time.Since(d.last); e.Done > d.bar.Current() && elapsed > quietFor/6 {
-		d.bar.EwmaSetCurrent(e.Done, elapsed)
-		d.last = time.Now()
-	}
+	d.bar.SetCurrent(e.Done)
 }
 
 func (d *display) begin(e client.Event) {
-	const samples = 20 // that the rate and the time left are averaged over
-	right := []decor.Decorator{decor.EwmaSpeed(decor.SizeB1024(0), "% .1f", samples)}
-	counter := decor.Current(decor.SizeB1024(0), "% .1f")
-	if e.Total >= 0 {
-		counter = decor.Counters(decor.SizeB1024(0), "% .1f of % .1f")
-		right = append(right, decor.Name(", "), decor.EwmaETA(decor.ET_STYLE_GO, samples), decor.Name(" left"))
+	var filler mpb.BarFillerBuilder = mpb.BarStyle()
+	if e.Total < 0 {
+		filler = mpb.SpinnerStyle().PositionLeft()
 	}
-	d.bars = mpb.New(mpb.WithOutput(d.out), mpb.WithAutoRefresh())
-	d.bar = d.bars.AddBar(0, mpb.BarWidth(20), mpb.PrependDecorators(decor.Name(e.Phase+" "), counter), mpb.AppendDecorators(right...))
-	d.bar.SetCurrent(e.Done)
-	d.phase, d.last = e.Phase, time.Now()
+	gauge := &gauge{known: e.Total >= 0, samples: []sample{{time.Now(), e.Done}}}
+	d.bars, d.phase = mpb.New(mpb.WithOutput(d.out), mpb.WithAutoRefresh()), e.Phase
+	d.bar = d.bars.New(0, filler, mpb.BarWidth(20), mpb.PrependDecorators(decor.Name(e.Phase)), mpb.AppendDecorators(decor.Any(gauge.text)))
+}
+
+// rateWindow is the time that the rate is averaged over.
+const rateWindow = 5 * time.Second
+
+// gauge words a bar's amount, rate and time left.
+type gauge struct {
+	known   bool // the total
+	samples []sample
+}
+
+type sample struct {
+	at   time.Time
+	done int64
+}
+
+func (g *gauge) text(s decor.Statistics) string {
+	now := time.Now()
+	for len(g.samples) > 1 && now.Sub(g.samples[1].at) > rateWindow {
+		g.samples = g.samples[1:]
+	}
+	g.samples = append(g.samples, sample{now, s.Current})
+	words := size(s.Current)
+	if g.known {
+		words += " of " + size(s.Total)
+	}
+	rate := float64(s.Current-g.samples[0].done) / now.Sub(g.samples[0].at).Seconds()
+	if rate >= 1 {
+		words += ", " + size(int64(rate)) + "/s"
+		if left := math.Ceil(float64(s.Total-s.Current) / rate); g.known && left < 1e9 {
+			words += fmt.Sprintf(", %s left", time.Duration(left)*time.Second)
+		}
+	}
+	return words
 }
 
 // finish takes the bar off the screen.

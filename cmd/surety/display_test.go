@@ -31,7 +31,7 @@ func TestTerminalGetsABarWithRateAndTimeLeft(t *testing.T) {
 	var out screen
 	d := &display{out: &out, terminal: true}
 	defer d.finish()
-	want := regexp.MustCompile(`fetching [\d.]+ .iB of 1.0 TiB.* [\d.]+ .iB/s, [1-9]\w+ left`)
+	want := regexp.MustCompile(`fetching \[.*\] [\d.]+ .iB of 1.0 TiB, [\d.]+ .iB/s, [1-9]\w+ left`)
 	for done, deadline := int64(0), time.Now().Add(time.Minute); !want.MatchString(out.String()); done += 1 << 20 {
 		if time.Now().After(deadline) {
 			t.Fatalf("the screen has %q", out.String())

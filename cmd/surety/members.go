@@ -16,7 +16,18 @@ import (
 const accountShown = 12
 
 func (a *app) membersCommand() *cobra.Command {
-	c := group("members", "List the channel's members, with their bonds and credit",
+	var force bool
+	remove := &cobra.Command{
+		Use:     "remove MEMBER",
+		Short:   "Make a provider a plain member, or take a plain member out (owner only)",
+		Example: "  surety members remove 3f9a1c07d2e4",
+		Args:    takes(1, 1),
+		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.Member, error) {
+			return c.RemoveMember(ctx, args[0], force)
+		}, showMember),
+	}
+	remove.Flags().BoolVar(&force, "force", false, "even if its node has the only copy of some files, which are then lost")
+	c := group("members", "List the channel's members, with their bonds and credit", remove,
 		&cobra.Command{
 			Use:     "approve MEMBER",
 			Short:   "Vote for a candidate, if auto-approve is off",
@@ -24,15 +35,6 @@ func (a *app) membersCommand() *cobra.Command {
 			Args:    takes(1, 1),
 			RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.Member, error) {
 				return c.Approve(ctx, args[0])
-			}, showMember),
-		},
-		&cobra.Command{
-			Use:     "remove MEMBER",
-			Short:   "Make a provider a plain member, or take a plain member out (owner only)",
-			Example: "  surety members remove 3f9a1c07d2e4",
-			Args:    takes(1, 1),
-			RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.Member, error) {
-				return c.RemoveMember(ctx, args[0])
 			}, showMember),
 		})
 	c.Example = "  surety members"

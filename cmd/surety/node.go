@@ -41,16 +41,18 @@ func (a *app) initCommand() *cobra.Command {
 		Short:   "Make a home, with a new account or a restored one",
 		Example: "  surety init\n  surety init --restore < phrase.txt",
 		Args:    takes(0, 0),
-		RunE: a.action(func(context.Context, []string) error {
+		RunE: a.action(func(ctx context.Context, _ []string) error {
 			dir, err := a.dir()
 			if err != nil {
 				return err
 			}
-			source := keys.NewPhrase
+			phrase, err := keys.NewPhrase()
 			if restore {
-				source = readPhrase
+				err = interruptible(ctx, func() (err error) {
+					phrase, err = readPhrase()
+					return err
+				})
 			}
-			phrase, err := source()
 			if err != nil {
 				return err
 			}

@@ -132,8 +132,27 @@ func (a *app) visit(ctx context.Context, use func(*client.Client, *display) erro
 	}
 	return daemon.Visit(ctx, h, logger(slog.LevelWarn), func(c *client.Client) error {
 		display := newDisplay(os.Stderr)
-		return use(c.On(a.channel).Observed(display.event), display)
+		return interruptible(ctx, func() error { return use(c.On(a.channel).Observed(display.event), display) })
 	}, func() { _ = os.Stdout.Close() })
+}
+
+// interruptible runs fn, but leaves it behind if ctx ends while it is stuck
+// on stdin or stdout.
+func interruptible(ctx context.Context, fn func() error) error {
+	const toTidyUp = 250 * time.Millisecond
+	done := make(chan error, 1)
+	go func() { done <- fn() }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+	}
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(toTidyUp):
+		return ctx.Err()
+	}
 }
 
 func (a *app) dir() (string, error) {

@@ -91,6 +91,7 @@ func (a *app) rmCommand() *cobra.Command {
 		Use:   "rm URI",
 		Short: "Remove a file or directory from this node, and from the channel if this account put it",
 		Long: "Remove a file or directory from this node. If this account put it on the channel, its holders drop it too.\n" +
+			"Files with the same bytes are one file, whatever their names.\n" +
 			"A shared file stops being served, and stays where it lies.",
 		Example: "  surety rm --local sha1://f728d5bf1118a8c6e2dfee7c99efb0256246d1d3",
 		Args:    takes(1, 1),
@@ -108,6 +109,7 @@ func (a *app) rmCommand() *cobra.Command {
 		}),
 	}
 	c.Flags().BoolVar(&o.Local, "local", false, "drop only this node's copy, and leave the channel's")
+	c.Flags().BoolVar(&o.Force, "force", false, "drop this node's copy even if no holder has accepted one")
 	return c
 }
 

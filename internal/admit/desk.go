@@ -124,7 +124,7 @@ func (d *Desk) letIn(ctx context.Context, s network.Stream) (welcome, error) {
 		return welcome{}, fault.Unavailable.Errorf("its ledger is behind the invite")
 	}
 	newcomer := s.Conn().RemotePeer()
-	joined, err := d.checkInvite(k.Invite, newcomer)
+	joined, err := d.check(k, newcomer)
 	if err != nil {
 		return welcome{}, err
 	}
@@ -142,8 +142,8 @@ func (d *Desk) letIn(ctx context.Context, s network.Stream) (welcome, error) {
 		if err != nil {
 			return welcome{}, err
 		}
-		if join, ok := tx.Action().(bond.Join); !ok || join.Invite != k.Invite || join.Node.Node != newcomer {
-			return welcome{}, fault.Invalid.Errorf("the transaction is not this node's join with this invite")
+		if !k.announces(tx, newcomer) {
+			return welcome{}, fault.Invalid.Errorf("the transaction is not the one that this node knocked for")
 		}
 		if err := d.Ledger.Relay(ctx, tx); err != nil {
 			return welcome{}, err
@@ -153,19 +153,35 @@ func (d *Desk) letIn(ctx context.Context, s network.Stream) (welcome, error) {
 	return welcome{Genesis: &d.Genesis, Height: d.Ledger.Head().Height, Providers: contacts}, err
 }
 
-// checkInvite reports whether the node has joined already, as after a join
-// whose answer was lost, or else why the invite is of no use.
-func (d *Desk) checkInvite(key [32]byte, newcomer peer.ID) (joined bool, err error) {
+func (k knock) announces(tx bond.Tx, newcomer peer.ID) bool {
+	switch a := tx.Action().(type) {
+	case bond.Join:
+		return k.Claim == nil && a.Invite == k.Invite && a.Node.Node == newcomer
+	case bond.Recover:
+		return k.Claim != nil && tx.Signer() == k.Claim.Account && a.Node.Node == newcomer
+	}
+	return false
+}
+
+// check reports whether the node has joined already, as after a join whose
+// answer was lost, or else why its knock is of no use.
+func (d *Desk) check(k knock, newcomer peer.ID) (joined bool, err error) {
 	const advice = "ask the channel's owner for a new one"
 	view := d.Ledger.View()
-	_, stranger := view.MemberByNode(newcomer)
-	switch invite, err := view.Invitation(key); {
+	member, stranger := view.MemberByNode(newcomer)
+	if k.Claim != nil {
+		if !k.Claim.proves(newcomer, d.Host.ID()) || !d.knows(k.Claim.Account) {
+			return false, fault.Refused.Errorf("the account is no member of this channel")
+		}
+		return stranger == nil && member.Account == k.Claim.Account, nil
+	}
+	switch invite, err := view.Invitation(k.Invite); {
 	case err != nil && !errors.Is(err, fault.NotFound):
 		return false, err
-	case stranger == nil && (err != nil || invite.Used):
+	case stranger == nil && invite.UsedBy == member.Account:
 		return true, nil
 	case err != nil:
-		return false, fault.Refused.Errorf("the invite has expired, or was never made; %s", advice)
+		return false, fault.Refused.Errorf("the channel has no such invite; %s", advice)
 	case invite.Used:
 		return false, fault.Refused.Errorf("the invite was used already; %s", advice)
 	case time.Now().After(invite.Expires.Std()): // ledger time may be a minute behind

@@ -8,13 +8,15 @@ import (
 	"strings"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/codec"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/p2p"
 )
 
-// joinProtocol is the only one that is open to strangers. The newcomer sends
+// joinProtocol is open to strangers. The newcomer sends
 // a knock and gets a welcome without a genesis, which has the ledger's time.
 // It then sends its signed transaction, and gets the whole welcome.
 const joinProtocol = "join/1"
@@ -27,8 +29,9 @@ const (
 )
 
 type knock struct {
-	Invite [32]byte    `cbor:"1,keyasint"` // the one-time key's public half
-	Height bond.Height `cbor:"2,keyasint"` // the token's
+	Invite [32]byte    `cbor:"1,keyasint"`           // the one-time key's public half
+	Height bond.Height `cbor:"2,keyasint"`           // the token's
+	Claim  *claim      `cbor:"3,keyasint,omitempty"` // in place of an invite, to recover
 }
 
 type welcome struct {
@@ -59,9 +62,14 @@ type Newcomer struct {
 // Join has one of the token's providers put this node on the ledger.
 // Repeating it with the same token does no harm.
 func (n Newcomer) Join(ctx context.Context, t Token) (Membership, error) {
+	account := bond.AccountOf(n.Account)
+	join := bond.NewJoin(t.Channel, t.key(), account, bond.BindNode(t.Channel, account, n.Node, n.Validator))
 	var failures strings.Builder
 	for _, provider := range t.Providers {
-		w, err := n.knock(ctx, t, provider)
+		if provider.Node == n.Host.ID() {
+			return Membership{}, fault.Refused.Errorf("cannot join: this node is a provider of that channel already\nuse the token on the machine that is to join")
+		}
+		w, err := n.knock(ctx, t.Channel, provider.AddrInfo(), knock{Invite: join.Invite, Height: t.Height}, join)
 		switch kind := fault.Of(err); {
 		case err == nil:
 			return Membership{*w.Genesis, t.Height, t.Header, w.Height, w.Providers}, nil
@@ -76,23 +84,21 @@ func (n Newcomer) Join(ctx context.Context, t Token) (Membership, error) {
 	return Membership{}, fault.Unavailable.Errorf("cannot join: no provider in the invite let this node in:%s\ncheck that they run and that their port is open, then use the same token again", failures.String())
 }
 
-func (n Newcomer) knock(ctx context.Context, t Token, provider Contact) (welcome, error) {
+func (n Newcomer) knock(ctx context.Context, channel bond.ChannelID, provider peer.AddrInfo, k knock, action bond.Action) (welcome, error) {
 	ctx, cancel := context.WithTimeout(ctx, joinTimeout)
 	defer cancel()
-	s, err := n.Host.Knock(ctx, t.Channel.String(), provider.AddrInfo(), joinProtocol)
+	s, err := n.Host.Knock(ctx, channel.String(), provider, joinProtocol)
 	if err != nil {
 		return welcome{}, err
 	}
 	defer s.Close()
 	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
 
-	w, err := exchange(s, knock{bond.AccountOf(t.key()), t.Height})
+	w, err := exchange(s, k)
 	if err == nil && w.Genesis == nil {
-		account := bond.AccountOf(n.Account)
-		join := bond.NewJoin(t.Channel, t.key(), account, bond.BindNode(t.Channel, account, n.Node, n.Validator))
-		w, err = exchange(s, bond.Sign(t.Channel, n.Account, join, w.Time, w.Height).Bytes())
+		w, err = exchange(s, bond.Sign(channel, n.Account, action, w.Time, w.Height).Bytes())
 	}
-	if err == nil && (w.Genesis == nil || w.Genesis.ID() != t.Channel) {
+	if err == nil && (w.Genesis == nil || w.Genesis.ID() != channel) {
 		err = fault.Corrupt.Errorf("it sent another channel's genesis")
 	}
 	return w, err

@@ -13,7 +13,8 @@ type withBody[B any] struct {
 	Body B
 }
 
-type aboutMember struct {
+// AboutMember is the parameters of a request about one member. huma needs it exported.
+type AboutMember struct {
 	OnChannel
 	Member string `query:"member" doc:"An account or a node"`
 }
@@ -28,6 +29,13 @@ type (
 	}
 	joining struct {
 		Token string `json:"token"`
+	}
+	recovering struct {
+		Provider string `json:"provider"`
+	}
+	expelling struct {
+		AboutMember
+		Force bool `query:"force"`
 	}
 	bonding struct {
 		Amount uint64 `json:"amount"`
@@ -58,13 +66,16 @@ func (s *Server) routeChannels(api huma.API) {
 	long(api, "POST join", "Join a channel", func(w work, in *withBody[joining]) (client.Channel, error) {
 		return n.Join(w.ctx, in.Body.Token, w.observe)
 	})
+	long(api, "POST recover", "Bring a restored account back", func(w work, in *withBody[recovering]) ([]client.Channel, error) {
+		return n.Recover(w.ctx, in.Body.Provider, w.observe)
+	})
 	quick(api, "GET members", "List the members", func(_ context.Context, in *OnChannel) ([]client.Member, error) {
 		return n.Members(in.Channel)
 	})
-	quick(api, "DELETE members", "Remove a provider or a member", func(ctx context.Context, in *aboutMember) (client.Member, error) {
-		return n.RemoveMember(ctx, in.Channel, in.Member)
+	quick(api, "DELETE members", "Remove a provider or a member", func(ctx context.Context, in *expelling) (client.Member, error) {
+		return n.RemoveMember(ctx, in.Channel, in.Member, in.Force)
 	})
-	quick(api, "POST approvals", "Approve a candidate", func(ctx context.Context, in *aboutMember) (client.Member, error) {
+	quick(api, "POST approvals", "Approve a candidate", func(ctx context.Context, in *AboutMember) (client.Member, error) {
 		return n.Approve(ctx, in.Channel, in.Member)
 	})
 	quick(api, "POST bond", "Post a bond", func(ctx context.Context, in *withBody[bonding]) (client.Member, error) {

@@ -50,6 +50,7 @@ type reading struct {
 type removing struct {
 	OnURI
 	Local bool `query:"local"`
+	Force bool `query:"force"`
 }
 
 func (s *Server) routeFiles(api huma.API) {
@@ -75,7 +76,7 @@ func (s *Server) routeFiles(api huma.API) {
 		return n.List(ctx, in.Channel, in.URI)
 	})
 	long(api, "DELETE files", "Remove a file or tree", func(w work, in *removing) (client.Removal, error) {
-		return n.Remove(w.ctx, in.Channel, in.URI, client.RemoveOptions{Local: in.Local}, w.observe)
+		return n.Remove(w.ctx, in.Channel, in.URI, client.RemoveOptions{Local: in.Local, Force: in.Force}, w.observe)
 	})
 	long(api, "POST verify", "Rehash stored files", func(w work, in *OnURI) (client.Verification, error) {
 		return n.Verify(w.ctx, in.URI, w.observe)

@@ -69,7 +69,7 @@ func Read[T any](r io.Reader, limit int) (T, error) {
 	}
 	body := make([]byte, size)
 	if _, err := io.ReadFull(r, body); err != nil {
-		if err == io.EOF { //nolint:errorlint // ReadFull returns it bare
+		if err == io.EOF {
 			err = io.ErrUnexpectedEOF
 		}
 		return zero, fmt.Errorf("read message: %w", err)

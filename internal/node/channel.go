@@ -22,6 +22,7 @@ import (
 const (
 	channelsDir    = "channels"
 	membershipFile = "membership"
+	ledgerDir      = "ledger"
 )
 
 // channel is the node's part in one channel. Offline, it has only the last
@@ -49,10 +50,20 @@ func (n *Node) readMembership(id string) (admit.Membership, error) {
 	return m, nil
 }
 
+// checkLedgerKept stops a founder whose ledger is gone: alone in the genesis,
+// it would begin a second history.
+func (n *Node) checkLedgerKept(m admit.Membership) error {
+	dir := n.home.Path(channelsDir, m.Genesis.ID().String(), ledgerDir)
+	if _, err := os.Stat(dir); err != nil && m.Genesis.Node == n.id && n.host != nil {
+		return fault.Corrupt.Errorf("the ledger of channel %s is missing: %w\nput the folder back, or make a new home with `surety init --restore` and use `surety join --recover`", m.Genesis.Name, err)
+	}
+	return nil
+}
+
 // addChannel records a membership for good, and has Run start the channel.
 func (n *Node) addChannel(m admit.Membership) (*channel, error) {
 	id := m.Genesis.ID().String()
-	if err := durable.MkdirAll(n.home.Path(channelsDir, id), 0o700); err != nil {
+	if err := durable.MkdirAll(n.home.Path(channelsDir, id, ledgerDir), 0o700); err != nil {
 		return nil, err
 	}
 	if err := durable.WriteFile(n.home.Path(channelsDir, id, membershipFile), codec.Encode(m), 0o600); err != nil {
@@ -66,7 +77,7 @@ func (n *Node) openChannel(m admit.Membership) (*channel, error) {
 	log := n.log.With("channel", c.name)
 	c.opening = sync.OnceValue(func() (err error) {
 		c.ledger, err = chain.Open(chain.Config{
-			Dir:       n.home.Path(channelsDir, c.id, "ledger"),
+			Dir:       n.home.Path(channelsDir, c.id, ledgerDir),
 			Genesis:   m.Genesis,
 			Node:      n.keys.Node,
 			Validator: n.keys.Validator,

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/admit"
@@ -104,19 +106,44 @@ func (n *Node) Join(ctx context.Context, pasted string, observe Observer) (clien
 	if err := n.online(); err != nil {
 		return client.Channel{}, err
 	}
-	newcomer := admit.Newcomer{Host: n.host, Account: n.keys.Account, Node: n.keys.Node, Validator: n.keys.Validator}
-	membership, err := newcomer.Join(ctx, token)
+	membership, err := n.newcomer().Join(ctx, token)
 	if err != nil {
 		return client.Channel{}, err
 	}
+	return n.enter(ctx, membership, observe)
+}
+
+// Recover brings a restored account back into its channels through a provider.
+func (n *Node) Recover(ctx context.Context, address string, observe Observer) (channels []client.Channel, _ error) {
+	provider, err := peer.AddrInfoFromString(text.Unwrap(address))
+	if err != nil || len(provider.Addrs) == 0 {
+		return nil, fault.Invalid.Errorf("%q is not a node's address\nuse one that `surety status` shows on a provider, such as /ip4/192.0.2.7/tcp/4747/p2p/12D3…", address)
+	}
+	if err := n.online(); err != nil {
+		return nil, err
+	}
+	err = n.newcomer().Recover(ctx, *provider, func(m admit.Membership) error {
+		c, err := n.enter(ctx, m, observe)
+		channels = append(channels, c)
+		return err
+	})
+	return channels, err
+}
+
+func (n *Node) newcomer() admit.Newcomer {
+	return admit.Newcomer{Host: n.host, Account: n.keys.Account, Node: n.keys.Node, Validator: n.keys.Validator}
+}
+
+// enter starts to follow a channel whose ledger lists this node.
+func (n *Node) enter(ctx context.Context, m admit.Membership, observe Observer) (client.Channel, error) {
 	c, err := n.form(func(all []*channel) (*channel, error) {
-		if i := slices.IndexFunc(all, func(c *channel) bool { return c.id == token.Channel.String() }); i >= 0 {
+		if i := slices.IndexFunc(all, func(c *channel) bool { return c.id == m.Genesis.ID().String() }); i >= 0 {
 			return all[i], nil
 		}
-		return n.addChannel(membership)
+		return n.addChannel(m)
 	})
 	if err == nil {
-		err = n.awaitRole(ctx, c, membership.Joined, observe)
+		err = n.awaitRole(ctx, c, m.Joined, observe)
 	}
 	if err != nil {
 		return client.Channel{}, err

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
 
@@ -64,7 +63,7 @@ func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, obs
 	if err != nil {
 		return client.Location{}, err
 	}
-	if err := checkOutput(o); err != nil {
+	if err := n.checkOutput(o); err != nil {
 		return client.Location{}, err
 	}
 	location := client.Location{Path: o.Output}
@@ -93,7 +92,7 @@ func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, obs
 }
 
 // checkOutput refuses, before a long download, what Export would refuse after it.
-func checkOutput(o client.GetOptions) error {
+func (n *Node) checkOutput(o client.GetOptions) error {
 	if o.Output == "" {
 		return nil
 	}
@@ -103,10 +102,24 @@ func checkOutput(o client.GetOptions) error {
 	if _, err := os.Lstat(o.Output); err == nil && !o.Overwrite {
 		return fault.Invalid.Errorf("%q exists, and is left as it is\ngive a path that does not exist yet, or --force to replace it", o.Output)
 	}
-	if _, err := os.Stat(filepath.Dir(o.Output)); errors.Is(err, fs.ErrNotExist) {
-		return fault.Invalid.Errorf("the folder %q does not exist\nmake it first", filepath.Dir(o.Output))
+	folder, err := filepath.EvalSymlinks(filepath.Dir(o.Output))
+	if err != nil {
+		return fault.Invalid.Errorf("the folder %q cannot be used: %w\nmake it first", filepath.Dir(o.Output), err)
 	}
-	return nil
+	output := filepath.Join(folder, filepath.Base(o.Output))
+	if _, absent := os.Lstat(output); absent != nil {
+		return nil
+	}
+	home, err := filepath.EvalSymlinks(n.home.Path())
+	if err == nil && (inside(home, output) || inside(output, home)) {
+		err = fault.Invalid.Errorf("replacing %q would damage the node's home\ngive another path", o.Output)
+	}
+	return err
+}
+
+func inside(dir, path string) bool {
+	relative, err := filepath.Rel(dir, path)
+	return err == nil && filepath.IsLocal(relative)
 }
 
 // read calls use with name's place and a source of its blocks: the store or,

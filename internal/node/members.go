@@ -100,8 +100,8 @@ func (n *Node) Approve(ctx context.Context, on, who string) (client.Member, erro
 }
 
 // RemoveMember takes a provider out of the active set, or a member out of the channel.
-func (n *Node) RemoveMember(ctx context.Context, on, who string) (client.Member, error) {
-	return n.act(ctx, on, who, func(a bond.Account) bond.Action { return bond.Remove{Account: a} })
+func (n *Node) RemoveMember(ctx context.Context, on, who string, force bool) (client.Member, error) {
+	return n.act(ctx, on, who, func(a bond.Account) bond.Action { return bond.Remove{Account: a, Force: force} })
 }
 
 // act submits an action about a member, and returns that member afterwards.

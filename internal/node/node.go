@@ -19,6 +19,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/internal/admit"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/home"
 	"github.com/surety-store/surety/internal/text"
@@ -99,9 +100,20 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 		} else if err != nil {
 			return nil, err
 		}
+		if err := n.checkLedgerKept(membership); err != nil {
+			return nil, err
+		}
 		if _, err := n.openChannel(membership); err != nil {
 			return nil, err
 		}
+	}
+	if n.host != nil {
+		admit.ServeRecovery(n.host, func() (desks []*admit.Desk) {
+			for _, c := range n.all() {
+				desks = append(desks, c.desk)
+			}
+			return desks
+		})
 	}
 	return n, nil
 }

@@ -42,8 +42,12 @@ func (n *Node) Put(ctx context.Context, on string, in Input, o client.PutOptions
 		holders, err := c.peering.Upload(ctx, object, label, func(nth int, done, total int64) {
 			observe(client.Event{Phase: fmt.Sprintf("copy %d", nth), Done: done, Total: total})
 		})
-		if err == nil && len(holders) == 1 {
-			observe.notice("warning: only one holder has it, for no other could be reached; any other holder copies it when it is back")
+		if view, id, _ := n.bagOn(c); err == nil && len(holders) == 1 {
+			if bag, _ := view.Bag(id); len(bag.Holders) > 1 {
+				observe.notice("warning: only one holder has it, for no other could be reached; they copy it when they are back")
+			} else {
+				observe.notice("warning: only one holder has it, for the channel has one provider, or replicas is 1")
+			}
 		}
 		return holders, err
 	})

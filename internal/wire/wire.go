@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// Lines, as a request's Accept header, asks for a Line each time there is
+	// Lines in a request's Accept header asks for a Line each time there is
 	// news, ending in the result or the error.
 	Lines = "application/x-ndjson"
 	// LengthHeader gives the bytes that a content response will have.

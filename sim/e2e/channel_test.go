@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bytes"
 	"encoding/json"
 	"os"
 	"os/exec"
@@ -68,6 +69,7 @@ func TestInvitesAndMembership(t *testing.T) {
 	must(t, first, "join", " '"+strings.ToUpper(invite.Token)+"'\n")
 	must(t, first, "join", invite.Token) // as after a join that was interrupted
 	fails(t, second, 5, "used", "join", invite.Token)
+	fails(t, owner, 5, "already", "join", invite.Token)
 	brief := result[client.Invite](t, owner, "invite", "--expires", "1s")
 	eventually(t, "the invite expires", func() bool { return time.Now().After(brief.Expires) })
 	fails(t, second, 5, "expired", "join", brief.Token)
@@ -103,6 +105,7 @@ func TestInvitesAndMembership(t *testing.T) {
 		t.Errorf("after joining: %+v", m)
 	}
 	awaitHolders(t, second, o.Stdout, 2)
+	fails(t, second, 5, "used", "join", invite.Token)
 }
 
 func TestShareAndRemove(t *testing.T) {
@@ -159,6 +162,93 @@ func TestTwoChannelsOnOneNode(t *testing.T) {
 	uri := result[client.File](t, owner, "put", path, "--channel", "lab").URI
 	getsBack(t, members[0], uri, path)
 	fails(t, outsider, 3, "no one", "get", uri)
+
+	must(t, owner, "put", path, "--channel", "other")
+	fails(t, owner, 2, "several channels", "rm", uri)
+	must(t, owner, "rm", uri, "--channel", "lab")
+	getsBack(t, outsider, uri, path)
+}
+
+func TestTheOnlyCopyIsGuarded(t *testing.T) {
+	providers, _ := newChannel(t, 2, 0)
+	owner, holder, member := providers[0], providers[1], newNode(t)
+	must(t, owner, "channel", "set", "replicas", "1")
+	ok(t, owner.Admit(t.Context(), member, "member"))
+	// Of three bags, one is with the second provider.
+	var uploader *proc.Node
+	var file client.File
+	for i, n := range []*proc.Node{member, holder, owner} {
+		if f := result[client.File](t, n, "put", newFile(t, int64(i), 100)); slices.Contains(f.Holders, holder.ID) {
+			uploader, file = n, f
+		}
+	}
+	if uploader == nil {
+		t.Fatal("the second provider holds no bag")
+	}
+	ok(t, holder.Stop())
+	if uploader != holder {
+		fails(t, uploader, 4, "no holder took", "put", newFile(t, 9, 100), "--name", "pending")
+		files := result[[]client.File](t, uploader, "ls")
+		fails(t, uploader, 5, "only one", "rm", "--local", files[len(files)-1].URI)
+	}
+	must(t, owner, "members", "remove", holder.ID)
+	fails(t, owner, 5, "only copy", "members", "remove", holder.ID)
+	ok(t, holder.Start(t.Context()))
+	awaitHolders(t, owner, file.URI, 2)
+	eventually(t, "all is copied", func() bool { return owner.Run(t.Context(), nil, "members", "remove", holder.ID).Code == 0 })
+}
+
+func TestProviderRefetchesLostFiles(t *testing.T) {
+	providers, _ := newChannel(t, 2, 0)
+	loser, path := providers[1], newFile(t, 1, 2*mib)
+	must(t, providers[0], "put", path)
+	ok(t, loser.Stop())
+	ok(t, os.RemoveAll(filepath.Join(loser.Home, "sha1")))
+	ok(t, loser.Start(t.Context()))
+	eventually(t, "the file is back", func() bool { return bytesUnder(filepath.Join(loser.Home, "sha1")) == 2*mib })
+
+	ok(t, providers[0].Stop())
+	ledgers, _ := filepath.Glob(filepath.Join(providers[0].Home, "channels/*/ledger"))
+	ok(t, os.RemoveAll(ledgers[0]))
+	fails(t, providers[0], 6, "is missing", "run", "--listen", "/ip4/127.0.0.1/tcp/0")
+}
+
+// restore makes a running node from the phrase in another's home.
+func restore(t *testing.T, from *proc.Node) *proc.Node {
+	t.Helper()
+	phrase, err := os.ReadFile(filepath.Join(from.Home, "keys/phrase"))
+	ok(t, err)
+	n := &proc.Node{Binary: binary, Home: filepath.Join(tempDir(t), "home")}
+	t.Cleanup(func() { n.Kill() })
+	if o := n.Run(t.Context(), bytes.NewReader(phrase), "init", "--restore"); o.Code != 0 {
+		t.Fatalf("%+v", o)
+	}
+	ok(t, n.Start(t.Context()))
+	n.ID = result[client.Status](t, n, "status").Node
+	return n
+}
+
+func TestRestoredAccountComesBack(t *testing.T) {
+	providers, members := newChannel(t, 2, 1)
+	path, address := newFile(t, 1, 1000), result[client.Status](t, providers[0], "status").Addrs[0]
+	uri := result[client.File](t, members[0], "put", path).URI
+	fails(t, newNode(t), 5, "no member", "join", "--recover", address)
+	fails(t, members[0], 2, "not a node's address", "join", "--recover", "localhost")
+
+	member := restore(t, members[0])
+	must(t, member, "join", "--recover", address)
+	if files := result[[]client.File](t, member, "ls"); len(files) != 1 || files[0].URI != uri {
+		t.Fatalf("the restored account has %+v", files)
+	}
+	getsBack(t, member, uri, path)
+	eventually(t, "the old node is retired", func() bool { return members[0].Run(t.Context(), nil, "put", path).Code == 5 })
+
+	providers[1].Kill()
+	provider := restore(t, providers[1])
+	must(t, provider, "join", "--recover", address)
+	eventually(t, "the provider has its files again", func() bool {
+		return slices.Contains(result[client.File](t, provider, "stat", uri).Holders, provider.ID)
+	})
 }
 
 func TestDemo(t *testing.T) {

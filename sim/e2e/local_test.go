@@ -129,6 +129,7 @@ func TestTrees(t *testing.T) {
 	if size := bytesUnder(precious); size != 10 {
 		t.Fatalf("the file in the way now has %d bytes", size)
 	}
+	fails(t, n, 2, "node's home", "get", uri+"/sub/big", "-o", filepath.Join(n.Home, "keys/phrase"), "--force")
 	must(t, n, "get", uri+"/sub/big", "-o", precious, "--force")
 	ok(t, data.Same(filepath.Join(tree, "sub/big"), precious))
 }
@@ -180,6 +181,12 @@ func TestBadUsage(t *testing.T) {
 		"no scenario":           {"sim", "run", "nothing"},
 	} {
 		fails(t, n, 2, words, args...)
+	}
+	silent, open, err := os.Pipe()
+	ok(t, err)
+	defer open.Close()
+	if o := n.Run(t.Context(), silent, "put", "--local", "-", "--timeout", "300ms"); o.Code != 4 || !strings.Contains(o.Stderr, "gave up") {
+		t.Errorf("with a silent stdin: %+v", o)
 	}
 	fails(t, &proc.Node{Binary: binary, Home: t.TempDir()}, 2, "surety init", "ls")
 	for _, args := range [][]string{{"put", binary}, {"share", binary}, {"members"}, {"invite"}, {"channel", "create", "lab"}, {"bond", "withdraw"}} {
