@@ -4,7 +4,7 @@ import "github.com/surety-store/surety/internal/fault"
 
 // Action is what a transaction does: a value of one of the types Invite, Join,
 // Recover, Remove, Set, Issue, PostBond, WithdrawBond, Announce, Ready,
-// Approve, Commit, Accept, Delete, Release and Report.
+// Approve, Commit, Accept, Delete, Release, Report, Permit and RegisterFeed.
 type Action interface {
 	kind() actionKind
 	// check enforces the limits that need no state, with fault.Invalid.
@@ -35,6 +35,8 @@ const (
 	kindDelete       actionKind = 14
 	kindRelease      actionKind = 15
 	kindReport       actionKind = 16
+	kindPermit       actionKind = 17
+	kindRegisterFeed actionKind = 18
 )
 
 func (Invite) kind() actionKind       { return kindInvite }
@@ -53,6 +55,8 @@ func (Accept) kind() actionKind       { return kindAccept }
 func (Delete) kind() actionKind       { return kindDelete }
 func (Release) kind() actionKind      { return kindRelease }
 func (Report) kind() actionKind       { return kindReport }
+func (Permit) kind() actionKind       { return kindPermit }
+func (RegisterFeed) kind() actionKind { return kindRegisterFeed }
 
 func decodeAction(kind actionKind, data []byte) (Action, error) {
 	switch kind {
@@ -88,6 +92,10 @@ func decodeAction(kind actionKind, data []byte) (Action, error) {
 		return decodeCanonical[Release](data)
 	case kindReport:
 		return decodeCanonical[Report](data)
+	case kindPermit:
+		return decodeCanonical[Permit](data)
+	case kindRegisterFeed:
+		return decodeCanonical[RegisterFeed](data)
 	}
 	return nil, fault.Invalid.Errorf("action %d is unknown to this program", kind)
 }

@@ -34,6 +34,9 @@ func (a Commit) check() error {
 }
 
 func (a Commit) apply(l *ledger, m Member) error {
+	if err := m.permits(ProvideFiles); err != nil {
+		return err
+	}
 	o := a.Object
 	if old, ok := l.commitment(m.Bag, o.CID); ok {
 		pending := len(old.Accepted) == 0

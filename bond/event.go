@@ -18,6 +18,7 @@ const (
 	Committed        EventKind = "committed"         // Account, Node (the uploader), Bag, CID, Amount (the deposit)
 	Accepted         EventKind = "accepted"          // Account, Node (the holder), Bag, CID
 	Deleted          EventKind = "deleted"           // Account, Bag, CID, Amount (the refund)
+	FeedRegistered   EventKind = "feed-registered"   // Account, Bag
 	Reported         EventKind = "reported"          // Account, Node (the accused), By, CID (the root), Count, Needed
 	Burned           EventKind = "burned"            // Account, Node, Amount, Count, Needed
 )

@@ -20,10 +20,11 @@ const (
 // Credit. Only the owner signs it. It expires by ledger time alone, at most
 // the unbond period ahead, so that the providers it names are still bonded.
 type Invite struct {
-	Key     [32]byte `cbor:"1,keyasint"`
-	Role    Role     `cbor:"2,keyasint"`
-	Credit  Credit   `cbor:"3,keyasint"`
-	Expires Time     `cbor:"4,keyasint"`
+	Key     [32]byte   `cbor:"1,keyasint"`
+	Role    Role       `cbor:"2,keyasint"`
+	Credit  Credit     `cbor:"3,keyasint"`
+	Expires Time       `cbor:"4,keyasint"`
+	Denied  Permission `cbor:"5,keyasint,omitempty"`
 }
 
 func (a Invite) check() error {
@@ -37,7 +38,7 @@ func (a Invite) check() error {
 	case a.Expires <= 0 || a.Expires > maxTime:
 		return fault.Invalid.Errorf("the invite's expiry %d is out of range", a.Expires)
 	}
-	return nil
+	return a.Denied.check()
 }
 
 func (a Invite) apply(l *ledger, signer Member) error {
@@ -56,7 +57,10 @@ func (a Invite) apply(l *ledger, signer Member) error {
 	case a.Role == RoleProvider && a.Credit < s.ProviderBond:
 		return fault.Refused.Errorf("a provider's invite must carry the provider-bond of %d, not %d: raise its credit", s.ProviderBond, a.Credit)
 	}
-	put(l, keyInvites.id(a.Key), Invitation{Role: a.Role, Credit: a.Credit, Expires: a.Expires})
+	if err := a.Denied.deniable(a.Role); err != nil {
+		return err
+	}
+	put(l, keyInvites.id(a.Key), Invitation{Role: a.Role, Credit: a.Credit, Expires: a.Expires, Denied: a.Denied})
 	return nil
 }
 
@@ -90,7 +94,7 @@ func (a Join) apply(l *ledger, signer Member) error {
 	if known && m.State != StateRemoved {
 		return fault.Refused.Errorf("account %s is a member of channel %q already: to move it to a new node, use `surety join --recover`", m.Account, l.channel.Name)
 	}
-	m.Account, m.Role = signer.Account, invitation.Role
+	m.Account, m.Role, m.Denied = signer.Account, invitation.Role, invitation.Denied
 	if err := l.bind(&m, a.Node.Node, a.Node.Validator); err != nil {
 		return err
 	}

@@ -33,6 +33,9 @@ const (
 	keyRemovals    key = "r" // node, CID, bag: Removal
 	keyRemovers    key = "o" // bag, CID, node: peer.ID
 
+	keyFeeds    key = "f" // feed key: Feed
+	keyBagFeeds key = "e" // bag, feed key: Feed
+
 	keyReports key = "p" // accused, reporter, kind: OpenReport
 	keyTimers  key = "t" // time, key of a member or report: timer
 	keyGrace   key = "g" // height, key of a member or report: timer

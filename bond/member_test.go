@@ -25,7 +25,7 @@ func TestJoin(t *testing.T) {
 			Credit: 1e14 - c.bond, Bond: c.bond, Bag: 2,
 		})
 		equal(t, "issued", must(w.Channel()).Issued, 2e14)
-		equal(t, "invitation", must(w.Invitation(publicKey(invite))), Invitation{c.role, 1e14, w.block.Time.add(time.Hour), true, a.account})
+		equal(t, "invitation", must(w.Invitation(publicKey(invite))), Invitation{c.role, 1e14, w.block.Time.add(time.Hour), true, a.account, 0})
 	}
 }
 
@@ -39,7 +39,7 @@ func TestInviteExpiresByTimeAlone(t *testing.T) {
 	w.pass(100 * day)
 	w.refuse(b, w.joinWith(second, b), fault.Refused, "expired")
 	w.refuse(b, w.joinWith(first, b), fault.Refused, "used")
-	w.do(w.owner, Invite{[32]byte{1}, RoleMember, 0, w.block.Time.add(14*day + 5*time.Minute)})
+	w.do(w.owner, Invite{[32]byte{1}, RoleMember, 0, w.block.Time.add(14*day + 5*time.Minute), 0})
 }
 
 func TestJoinNeedsTheProviderBondAsItNowIs(t *testing.T) {

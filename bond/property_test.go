@@ -168,7 +168,7 @@ func (h *history) enter() {
 		a = newActor(fmt.Sprint("actor ", h.serial))
 	}
 	key := testKey(fmt.Sprint("invite ", h.serial))
-	h.try(h.owner, Invite{publicKey(key), oneOf(h, RoleProvider, RoleMember, RoleDistributor), 1e14, h.block.Time.add(time.Hour)})
+	h.try(h.owner, Invite{publicKey(key), oneOf(h, RoleProvider, RoleMember, RoleDistributor), 1e14, h.block.Time.add(time.Hour), 0})
 	if h.try(a, h.joinWith(key, a)) && fresh {
 		h.actors = append(h.actors, a)
 	}

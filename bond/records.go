@@ -36,6 +36,7 @@ type Member struct {
 	Addrs       []string     `cbor:"13,keyasint,omitempty"`
 	Bag         BagID        `cbor:"14,keyasint"`           // its first bag
 	Served      bool         `cbor:"15,keyasint,omitempty"` // it has been active, and so may have accepted objects
+	Denied      Permission   `cbor:"16,keyasint,omitempty"`
 }
 
 // waiting reports whether m is a provider outside the active set.
@@ -56,11 +57,12 @@ type Validator struct {
 
 // Invitation is the ledger's record of an invite.
 type Invitation struct {
-	Role    Role    `cbor:"1,keyasint"`
-	Credit  Credit  `cbor:"2,keyasint"`
-	Expires Time    `cbor:"3,keyasint"`
-	Used    bool    `cbor:"4,keyasint"`
-	UsedBy  Account `cbor:"5,keyasint,omitzero"`
+	Role    Role       `cbor:"1,keyasint"`
+	Credit  Credit     `cbor:"2,keyasint"`
+	Expires Time       `cbor:"3,keyasint"`
+	Used    bool       `cbor:"4,keyasint"`
+	UsedBy  Account    `cbor:"5,keyasint,omitzero"`
+	Denied  Permission `cbor:"6,keyasint,omitempty"`
 }
 
 // Bag is a set of objects placed as one.

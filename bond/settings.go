@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/text"
 )
 
 // Settings are the numbers of a channel that its owner can change.
@@ -20,13 +21,14 @@ type Settings struct {
 	OfflineGrace  time.Duration `cbor:"8,keyasint"`
 	PublicReads   bool          `cbor:"9,keyasint"`
 	Replicas      int           `cbor:"10,keyasint"` // holders of each member's first bag
+	CacheSize     int64         `cbor:"11,keyasint"` // bytes of the channel's cache on each provider
 }
 
 // DefaultSettings let each member store about 100 TB.
 func DefaultSettings() Settings {
 	return Settings{
 		MinBond: 1e6, ProviderBond: 1e12, BandwidthRate: 1, StorageRate: 1, InviteCredit: 1e14,
-		ReportWindow: day, UnbondPeriod: 14 * day, OfflineGrace: day, Replicas: 3,
+		ReportWindow: day, UnbondPeriod: 14 * day, OfflineGrace: day, Replicas: 3, CacheSize: 10 << 30,
 	}
 }
 
@@ -51,10 +53,11 @@ func (s *Settings) fields() []setting {
 		ranged("offline-grace", &s.OfflineGrace, minPeriod, maxPeriod, ParseDuration, formatDuration),
 		{key: "public-reads", text: strconv.FormatBool(s.PublicReads), valid: true, set: into(&s.PublicReads, parseBool)},
 		ranged("replicas", &s.Replicas, 1, maxActive, parseCount, strconv.Itoa),
+		ranged("cache-size", &s.CacheSize, 0, maxObjectSize, text.ParseSize, text.FormatSize),
 	}
 }
 
-func ranged[T Credit | time.Duration | int](key string, field *T, least, most T, parse func(string) (T, error), format func(T) string) setting {
+func ranged[T Credit | time.Duration | int | int64](key string, field *T, least, most T, parse func(string) (T, error), format func(T) string) setting {
 	return setting{
 		key: key, text: format(*field), set: into(field, parse),
 		allowed: "from " + format(least) + " to " + format(most), valid: least <= *field && *field <= most,

@@ -13,7 +13,7 @@ func TestDefaultSettings(t *testing.T) {
 	equal(t, "values", s.Values(), map[string]string{
 		"min-bond": "1000000", "provider-bond": "1000000000000", "bandwidth-rate": "1", "storage-rate": "1",
 		"invite-credit": "100000000000000", "report-window": "24h", "unbond-period": "14d", "offline-grace": "24h",
-		"public-reads": "false", "replicas": "3",
+		"public-reads": "false", "replicas": "3", "cache-size": "10GiB",
 	})
 	for k, v := range s.Values() {
 		equal(t, k, must(s.With(k, v)), s)

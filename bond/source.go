@@ -22,8 +22,8 @@ func (s *state) bondFor(size int64) (Credit, error) {
 }
 
 // MaySource applies the source rule: a file may be taken from an active or
-// suspended provider, or from a member whose bond is at least BondFor(size).
-// Otherwise it returns fault.Refused, saying how much is lacking.
+// suspended provider, or from a member who may provide files and whose bond is
+// at least BondFor(size). Otherwise it returns fault.Refused, saying how much is lacking.
 func (v View) MaySource(node peer.ID, size int64) error {
 	_, err := find(v, func(s *state) (Member, error) {
 		m, ok := s.byNode(node)
@@ -32,6 +32,9 @@ func (v View) MaySource(node peer.ID, size int64) error {
 		}
 		if m.State == StateActive || m.State == StateSuspended {
 			return m, nil
+		}
+		if err := m.permits(ProvideFiles); err != nil {
+			return m, err
 		}
 		bond, err := s.bondFor(size)
 		if err == nil && m.Bond < bond {

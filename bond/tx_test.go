@@ -26,7 +26,7 @@ func samples() (txs []Tx) {
 	g, a := testGenesis(), newActor("ada")
 	id, invite, object := g.ID(), testKey("invite"), file("data", 1000)
 	for i, action := range []Action{
-		Invite{publicKey(invite), RoleProvider, 1e14, g.Time.add(day)},
+		Invite{publicKey(invite), RoleProvider, 1e14, g.Time.add(day), 0},
 		NewJoin(id, invite, a.account, a.binding(id)),
 		Recover{a.binding(id)},
 		Set{"replicas", "2"},
@@ -42,6 +42,8 @@ func samples() (txs []Tx) {
 		Delete{object.CID},
 		Release{2, object.CID},
 		reportOn(a),
+		Permit{a.account, RequestFiles, ProvideTasks},
+		NewRegisterFeed(id, a.account, testKey("feed")),
 	} {
 		txs = append(txs, signWithNonce(id, a.key, action, g.Time, 5, [16]byte{byte(i)}))
 	}

@@ -260,7 +260,7 @@ func (w *world) idle(by actor, a Action) {
 func (w *world) invite(role Role) ed25519.PrivateKey {
 	w.t.Helper()
 	key := testKey(fmt.Sprint("invite ", w.serial))
-	w.do(w.owner, Invite{publicKey(key), role, 1e14, w.block.Time.add(time.Hour)})
+	w.do(w.owner, Invite{publicKey(key), role, 1e14, w.block.Time.add(time.Hour), 0})
 	return key
 }
 

@@ -12,7 +12,7 @@ import (
 )
 
 func (h Hold) validate() error {
-	if h.Reason < Own || h.Reason > Owed || h.Channel == AnyChannel {
+	if h.Reason < Own || h.Reason > Cached || h.Channel == AnyChannel {
 		return fault.Invalid.Errorf("a hold needs one channel and a reason, not %q and %d", h.Channel, h.Reason)
 	}
 	return nil

@@ -43,6 +43,7 @@ const (
 	Own    Reason = iota + 1 // the user put or got it
 	Shared                   // it lies outside the store and is served from there
 	Owed                     // a provider's duty
+	Cached                   // a provider keeps it while there is room
 )
 
 // AnyChannel stands for every channel, and this machine, in a look-up.

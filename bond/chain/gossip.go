@@ -27,7 +27,7 @@ type topics map[string]topic
 
 func topicOf(a bond.Action) string {
 	switch a.(type) {
-	case bond.Commit, bond.Accept, bond.Delete, bond.Release:
+	case bond.Commit, bond.Accept, bond.Delete, bond.Release, bond.RegisterFeed:
 		return commitmentsTopic
 	case bond.Report:
 		return reportsTopic

@@ -61,6 +61,7 @@ func (a *app) rootCommand() *cobra.Command {
 	add("Channel", a.channelCommand(), a.inviteCommand(), a.joinCommand(), a.membersCommand(), a.bondCommand())
 	add("Files", a.putCommand(), a.shareCommand(), a.getCommand(), a.catCommand(),
 		a.statCommand(), a.lsCommand(), a.rmCommand(), a.verifyCommand(), a.gcCommand())
+	add("Feeds, tasks and kachery", a.feedCommand(), a.taskCommand(), a.kacheryCommand())
 	add("Simulations", a.demoCommand(), a.simCommand())
 	return root
 }

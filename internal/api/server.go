@@ -75,6 +75,9 @@ func (s *Server) Run(ctx context.Context) error {
 	api := humago.New(mux, config)
 	s.routeChannels(api)
 	s.routeFiles(api)
+	s.routeFeeds(api)
+	s.routeTasks(api)
+	s.routeKachery(api)
 
 	base, stop := context.WithCancelCause(context.WithoutCancel(ctx))
 	server := &http.Server{

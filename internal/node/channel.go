@@ -35,6 +35,8 @@ type channel struct {
 	net      *p2p.Channel
 	peering  *peering.Service
 	desk     *admit.Desk
+	feeds    channelFeeds
+	tasks    channelTasks
 }
 
 func (n *Node) readMembership(id string) (admit.Membership, error) {
@@ -101,6 +103,9 @@ func (n *Node) openChannel(m admit.Membership) (*channel, error) {
 			Host: n.host, Net: c.net, Ledger: c.ledger, Genesis: m.Genesis, Account: n.keys.Account,
 			AutoApprove: n.options.Config.AutoApprove, Log: log,
 		}
+		if err := errors.Join(n.openFeeds(c, log), n.openTasks(c, log)); err != nil {
+			return nil, errors.Join(err, c.close())
+		}
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -126,6 +131,8 @@ func (c *channel) run(ctx context.Context) error {
 	g.Go(func() error { return c.ledger.Run(running, c.net) })
 	g.Go(func() error { return c.peering.Run(running) })
 	g.Go(func() error { return c.desk.Run(running) })
+	g.Go(func() error { return c.feeds.run(running) })
+	g.Go(func() error { return c.tasks.run(running) })
 	if err := g.Wait(); err != nil && !errors.Is(err, ctx.Err()) {
 		return fmt.Errorf("channel %s: %w", c.name, err)
 	}

@@ -59,7 +59,7 @@ func (n *Node) lookUp(on string, name cas.Name, local func(cas.Place) error, rem
 
 // Get brings a file or tree into the store, and copies it to o.Output if set.
 func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, observe Observer) (client.Location, error) {
-	name, err := cas.ParseName(uri)
+	name, err := n.parseName(ctx, on, uri)
 	if err != nil {
 		return client.Location{}, err
 	}
@@ -138,7 +138,7 @@ func (n *Node) read(ctx context.Context, on string, name cas.Name, use func(cas.
 // Cat writes a range of a file to the writer that begin returns. It calls
 // begin once, with the length of the range. A negative end is the file's.
 func (n *Node) Cat(ctx context.Context, on, uri string, start, end int64, begin func(length int64) io.Writer) error {
-	name, err := cas.ParseName(uri)
+	name, err := n.parseName(ctx, on, uri)
 	if err != nil {
 		return err
 	}

@@ -20,7 +20,7 @@ import (
 
 // Stat describes a file or tree, from the store, the ledger or a peer.
 func (n *Node) Stat(ctx context.Context, on, uri string) (client.File, error) {
-	name, err := cas.ParseName(uri)
+	name, err := n.parseName(ctx, on, uri)
 	if err != nil {
 		return client.File{}, err
 	}
@@ -167,7 +167,7 @@ func (n *Node) bagOn(c *channel) (bond.View, bond.BagID, error) {
 }
 
 func (n *Node) listDirectory(ctx context.Context, on, uri string) (files []client.File, _ error) {
-	name, err := cas.ParseName(uri)
+	name, err := n.parseName(ctx, on, uri)
 	if err != nil {
 		return nil, err
 	}

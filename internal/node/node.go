@@ -58,6 +58,7 @@ type Node struct {
 	log     *slog.Logger
 	store   *cas.Store
 	host    *p2p.Host // nil when offline
+	feeds   nodeFeeds
 
 	forming  sync.Mutex // one create or join at a time
 	mu       sync.Mutex
@@ -144,7 +145,7 @@ func (n *Node) Close() error {
 	if n.host != nil {
 		errs = append(errs, n.host.Close())
 	}
-	return errors.Join(append(errs, n.store.Close())...)
+	return errors.Join(append(errs, n.feeds.close(), n.store.Close())...)
 }
 
 // ID returns the node's peer ID.

@@ -17,7 +17,7 @@ import (
 // this node's own copy. What the node keeps as a provider stays until the
 // ledger says otherwise.
 func (n *Node) Remove(ctx context.Context, on, uri string, o client.RemoveOptions, observe Observer) (client.Removal, error) {
-	name, err := cas.ParseName(uri)
+	name, err := n.parseName(ctx, on, uri)
 	if err != nil {
 		return client.Removal{}, err
 	}
@@ -58,7 +58,7 @@ func (n *Node) Remove(ctx context.Context, on, uri string, o client.RemoveOption
 		return removal, err
 	}
 	for _, h := range held.Holds {
-		if h.Reason != cas.Owed && (on == "" || heldOn(channels, h)) {
+		if h.Reason != cas.Owed && h.Reason != cas.Cached && (on == "" || heldOn(channels, h)) {
 			if err := n.release(id, h); err != nil {
 				return removal, err
 			}
@@ -70,8 +70,8 @@ func (n *Node) Remove(ctx context.Context, on, uri string, o client.RemoveOption
 		return removal, nil
 	case len(committed) > 0 && !o.Local:
 		return removal, n.online()
-	case slices.ContainsFunc(held.Holds, func(h cas.Hold) bool { return h.Reason == cas.Owed }):
-		return removal, fault.Refused.Errorf("this node keeps %s as a provider\nonly the member who put it can remove it", name)
+	case slices.ContainsFunc(held.Holds, func(h cas.Hold) bool { return h.Reason == cas.Owed || h.Reason == cas.Cached }):
+		return removal, fault.Refused.Errorf("this node keeps %s as a provider\nit goes when the member who put it removes it, or the channel's cache evicts it", name)
 	}
 	return removal, fault.NotFound.Errorf("this node has no copy of %s to remove", name)
 }

@@ -12,7 +12,7 @@ import (
 // Verify rehashes everything in the store, or the object that holds uri.
 func (n *Node) Verify(ctx context.Context, uri string, observe Observer) (client.Verification, error) {
 	result := client.Verification{Damaged: []client.Damage{}}
-	objects, err := n.toVerify(uri)
+	objects, err := n.toVerify(ctx, uri)
 	if err != nil {
 		return result, err
 	}
@@ -42,7 +42,7 @@ func (n *Node) Verify(ctx context.Context, uri string, observe Observer) (client
 	return result, nil
 }
 
-func (n *Node) toVerify(uri string) (objects []cas.Held, _ error) {
+func (n *Node) toVerify(ctx context.Context, uri string) (objects []cas.Held, _ error) {
 	if uri == "" {
 		for held, err := range n.store.List() {
 			if err != nil {
@@ -52,7 +52,7 @@ func (n *Node) toVerify(uri string) (objects []cas.Held, _ error) {
 		}
 		return objects, nil
 	}
-	name, err := cas.ParseName(uri)
+	name, err := n.parseName(ctx, "", uri)
 	if err != nil {
 		return nil, err
 	}

@@ -20,6 +20,7 @@ type options struct {
 	surety, ipfs     string
 	size, memorySize int64
 	rounds           int
+	only             string
 }
 
 func main() {
@@ -34,9 +35,10 @@ func main() {
 	}
 	flag.StringVar(&o.surety, "surety", "bin/surety", "the binary to time")
 	flag.StringVar(&o.ipfs, "ipfs", "bin/tools/ipfs", "Kubo's binary")
+	flag.StringVar(&o.only, "only", "", "run one part: files, memory or feeds")
 	flag.IntVar(&o.rounds, "rounds", 5, "times to run each job")
 	sizeFlag("size", "of the timed file (default 1GiB)", &o.size)
-	sizeFlag("memory-size", "of the file that moves while memory is watched; 0 skips it (default 4GiB)", &o.memorySize)
+	sizeFlag("memory-size", "of the file that moves while memory is watched (default 4GiB)", &o.memorySize)
 	flag.Parse()
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -62,11 +64,22 @@ func run(ctx context.Context, o options) (err error) {
 			return err
 		}
 	}
-	if err := timeJobs(ctx, o, filepath.Join(dir, "speed")); err != nil || o.memorySize == 0 {
-		return err
+	ran := false
+	for _, part := range []struct {
+		name string
+		run  func(context.Context, options, string) error
+	}{{"files", timeJobs}, {"memory", watchMemory}, {"feeds", benchFeeds}} {
+		if o.only != "" && o.only != part.name {
+			continue
+		}
+		ran = true
+		scratch := filepath.Join(dir, part.name)
+		if err := errors.Join(part.run(ctx, o, scratch), os.RemoveAll(scratch)); err != nil {
+			return err
+		}
 	}
-	if err := os.RemoveAll(filepath.Join(dir, "speed")); err != nil {
-		return err
+	if !ran {
+		return fmt.Errorf("there is no part %q: use files, memory or feeds", o.only)
 	}
-	return watchMemory(ctx, o, filepath.Join(dir, "memory"))
+	return nil
 }
