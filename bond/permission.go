@@ -22,7 +22,7 @@ const (
 	ProvideTasks
 
 	// AllPermissions is all six.
-	AllPermissions = 1<<iota - 1
+	AllPermissions Permission = 1<<iota - 1
 	// holding is what a provider needs for its duties, and so cannot be denied.
 	holding = RequestFiles | ProvideFiles | RequestFeeds | ProvideFeeds
 )
@@ -54,7 +54,7 @@ func ParsePermissions(typed []string) (set Permission, _ error) {
 			}
 		}
 		if found == 0 {
-			return 0, fault.Invalid.Errorf("%.80q is no permission: use %s or all", word, Permission(AllPermissions))
+			return 0, fault.Invalid.Errorf("%.80q is no permission: use %s or all", word, AllPermissions)
 		}
 		set |= found
 	}

@@ -53,6 +53,13 @@ func (c *Client) Approve(ctx context.Context, member string) (Member, error) {
 	return call[Member](ctx, c, request{method: http.MethodPost, route: "approvals", query: url.Values{"member": {member}}})
 }
 
+// Permit grants and revokes a member's permissions. Only the owner may.
+func (c *Client) Permit(ctx context.Context, member string, change PermissionChange) (Member, error) {
+	r := withJSON(http.MethodPost, "permissions", change)
+	r.query = url.Values{"member": {member}}
+	return call[Member](ctx, c, r)
+}
+
 // RemoveMember makes a provider a plain member, or takes a plain member out
 // of the channel: without force, not while it has an object's only copy. No
 // bond burns. Only the owner may.

@@ -30,22 +30,30 @@ type Channel struct {
 
 // Member is an account on a channel's ledger.
 type Member struct {
-	Account   string `json:"account"`
-	Node      string `json:"node"`
-	Role      string `json:"role" doc:"member, provider or distributor"`
-	State     string `json:"state" doc:"member, candidate, active, suspended, burned or removed"`
-	Owner     bool   `json:"owner"`
-	Bond      uint64 `json:"bond"`
-	Unbonding uint64 `json:"unbonding" doc:"Withdrawn, and not yet unlocked"`
-	Credit    uint64 `json:"credit"`
-	Reports   int    `json:"reports" doc:"Reports against it that count now"`
+	Account     string   `json:"account"`
+	Node        string   `json:"node"`
+	Role        string   `json:"role" doc:"member, provider or distributor"`
+	State       string   `json:"state" doc:"member, candidate, active, suspended, burned or removed"`
+	Owner       bool     `json:"owner"`
+	Bond        uint64   `json:"bond"`
+	Unbonding   uint64   `json:"unbonding" doc:"Withdrawn, and not yet unlocked"`
+	Credit      uint64   `json:"credit"`
+	Reports     int      `json:"reports" doc:"Reports against it that count now"`
+	Permissions []string `json:"permissions" doc:"Those that it has"`
+}
+
+// PermissionChange names permissions, such as request-files, or "all".
+type PermissionChange struct {
+	Grant  []string `json:"grant,omitempty"`
+	Revoke []string `json:"revoke,omitempty"`
 }
 
 // InviteOptions shape an invite. The zero value invites a member for a week.
 type InviteOptions struct {
-	Role    string  `json:"role,omitempty" doc:"member, provider or distributor"`
-	Credit  *uint64 `json:"credit,omitempty" doc:"By default the channel's invite-credit"`
-	Expires string  `json:"expires,omitempty" doc:"A duration such as 90m or 7d"`
+	Role    string   `json:"role,omitempty" doc:"member, provider or distributor"`
+	Credit  *uint64  `json:"credit,omitempty" doc:"By default the channel's invite-credit"`
+	Expires string   `json:"expires,omitempty" doc:"A duration such as 90m or 7d"`
+	Deny    []string `json:"deny,omitempty" doc:"Permissions that the member will lack"`
 }
 
 // Invite lets one node into a channel.

@@ -52,6 +52,9 @@ func (s *Service) namesOf(o cas.Object) ([]cas.Name, error) {
 // posts what the source rule asks beyond the present bond, and returns that.
 func (s *Service) Share(ctx context.Context, o cas.Object) (posted bond.Credit, err error) {
 	view := s.ledger.View()
+	if err := view.Permits(s.self, bond.ProvideFiles); err != nil {
+		return 0, err
+	}
 	if view.MaySource(s.self, o.Size) != nil {
 		me, err := view.Member(s.account)
 		if err != nil {
@@ -90,6 +93,10 @@ func (s *Service) advertiseLater(o cas.Object) {
 // Release drops this channel's hold on an object, and stops advertising the
 // names that no longer lead anywhere here.
 func (s *Service) Release(id cid.Cid, reason cas.Reason) error {
+	return s.release(id, s.hold(reason, ""))
+}
+
+func (s *Service) release(id cid.Cid, h cas.Hold) error {
 	held, err := s.store.Stat(id)
 	if errors.Is(err, fault.NotFound) {
 		return nil
@@ -97,7 +104,7 @@ func (s *Service) Release(id cid.Cid, reason cas.Reason) error {
 		return err
 	}
 	names, _ := s.namesOf(held.Object) // a damaged object can be removed too
-	if err := s.store.Release(id, s.hold(reason, "")); err != nil {
+	if err := s.store.Release(id, h); err != nil {
 		return err
 	}
 	names = slices.DeleteFunc(names, func(name cas.Name) bool {
@@ -136,7 +143,7 @@ type standing struct {
 func (s *Service) standing() standing {
 	view := s.ledger.View()
 	me, err := view.MemberByNode(s.self)
-	if err != nil || me.State == bond.StateActive || me.Bond == 0 {
+	if err != nil || me.State == bond.StateActive || me.Bond == 0 || me.Denied&bond.ProvideFiles != 0 {
 		return standing{provider: err == nil && me.State == bond.StateActive}
 	}
 	// A failed read shows again, and is logged, in advertiseAll.

@@ -104,6 +104,9 @@ func wholeOf(o cas.Object) cas.Place {
 // follow calls use with each lead for name in turn, and a source of its
 // blocks, until one is good. The lead's place is at the end of name's path.
 func (s *Service) follow(ctx context.Context, name cas.Name, use func(lead, cas.Source) error) error {
+	if err := s.ledger.View().Permits(s.self, bond.RequestFiles); err != nil {
+		return err
+	}
 	base := cas.Name{CID: name.CID, SHA1: name.SHA1}
 	var failed []lead
 	var lastErr error
@@ -173,7 +176,9 @@ func descend(ctx context.Context, src cas.Source, l lead, path []string, use fun
 // an earlier call left, and mends a damaged copy.
 func (s *Service) Get(ctx context.Context, name cas.Name, progress cas.Progress) (place cas.Place, err error) {
 	err = s.follow(ctx, name, func(l lead, src cas.Source) error {
-		place, err = s.fetch(ctx, name, l, src, progress)
+		if place, err = s.fetch(ctx, name, l, src, progress); err == nil {
+			s.suggestCaching(l)
+		}
 		return err
 	})
 	return place, err
@@ -221,9 +226,13 @@ func (s *Service) Open(ctx context.Context, name cas.Name, use func(cas.Place, c
 	var fetched cas.Place
 	err := s.follow(ctx, name, func(l lead, src cas.Source) (err error) {
 		if l.proven {
-			return use(l.place, src)
+			err = use(l.place, src)
+		} else {
+			fetched, err = s.fetch(ctx, name, l, src, nil)
 		}
-		fetched, err = s.fetch(ctx, name, l, src, nil)
+		if err == nil {
+			s.suggestCaching(l)
+		}
 		return err
 	})
 	if err != nil || !fetched.CID.Defined() {

@@ -137,6 +137,7 @@ func newWorld(t *testing.T, providers int) *world {
 		Version: bond.Version, Name: "test", Time: bond.TimeOf(time.Now()), Owner: bond.AccountOf(key), Node: owner.host.ID(),
 		Validator: bond.ValidatorKey(bond.AccountOf(owner.validator)), Addrs: owner.addrs(), Settings: bond.DefaultSettings(),
 	}
+	w.genesis.Settings.CacheSize = 0 // so that a shared file has one source
 	w.start(owner, key)
 	w.providers = []*testNode{owner}
 	for len(w.providers) < providers {

@@ -77,6 +77,9 @@ func (s *Service) takeOffer(ctx context.Context, c *stream.Conn, o offer, job *j
 	if m, err := view.MemberByNode(c.Peer); err != nil || m.Account != bag.Owner {
 		return fault.Refused.Errorf("only the owner of bag %d may upload to it", o.Bag)
 	}
+	if err := view.Permits(c.Peer, bond.ProvideFiles); err != nil {
+		return err
+	}
 	if !slices.Contains(bag.Holders, s.self) {
 		return fault.Unavailable.Errorf("it does not hold bag %d", o.Bag)
 	}

@@ -57,6 +57,9 @@ func (s *Service) handleLocate(_ context.Context, c *stream.Conn) error {
 		}
 	}
 	reply := located{Height: s.ledger.Head().Height}
+	if refusal := s.ledger.View().Permits(c.Peer, bond.RequestFiles); refusal != nil {
+		return stream.Send(c, located{Err: fault.ToWire(refusal)})
+	}
 	// The store's own message may name a path on this machine.
 	switch place, err := s.store.Locate(name, s.channel); {
 	case err == nil:
@@ -81,6 +84,8 @@ func (s *Service) locate(ctx context.Context, p peer.ID, name cas.Name) (claim, 
 		return claim{}, err
 	case reply.Err.Kind == fault.NotFound:
 		return claim{}, fault.NotFound
+	case reply.Err.Kind == fault.Refused:
+		return claim{}, reply.Err.Err()
 	case reply.Place == nil:
 		return claim{}, fault.Unavailable.Errorf("%v", reply.Err.Err()) // the peer does not choose the kind
 	case !plausible(*reply.Place, name):

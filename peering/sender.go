@@ -1,6 +1,7 @@
 package peering
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -26,13 +27,19 @@ type opening struct {
 }
 
 // request is a frame from the side that receives blocks. One that names a
-// block is answered, in order, by a varint: 0 for "I don't have it", or the
-// block's length plus one, and then its bytes. Only uploads use the rest.
+// block is answered, in order, by a varint: one of the answers below, or
+// answerBlock plus the block's length, and then its bytes. Only uploads use the rest.
 type request struct {
 	Block   []byte   `cbor:"1,keyasint,omitempty"`
 	Have    int64    `cbor:"2,keyasint,omitempty"` // bytes stored so far
 	Verdict *verdict `cbor:"3,keyasint,omitempty"`
 }
+
+const (
+	answerMissing = iota // "I don't have it"
+	answerRefused        // followed by the reason, a fault.Wire
+	answerBlock
+)
 
 // verdict ends an upload.
 type verdict struct {
@@ -59,15 +66,30 @@ func (s *Service) handleBlocks(_ context.Context, c *stream.Conn) error {
 		return err
 	}
 	c.Timeout = idleTimeout
-	if _, err = s.serve(c, open.Root, nil); errors.Is(err, io.EOF) {
+	s.cache.touch(cacheName{file: open.Root})
+	if _, err = s.serve(c, open.Root, s.guard(c.Peer), nil); errors.Is(err, io.EOF) {
 		return nil
 	}
 	return err
 }
 
+// guard returns a check that p may still have files from this node. It reads
+// the ledger once for each block of the ledger.
+func (s *Service) guard(p peer.ID) func() error {
+	var refusal error
+	checkedAt := bond.Height(-1)
+	return func() error {
+		if height := s.ledger.Head().Height; height != checkedAt {
+			view := s.ledger.View()
+			refusal, checkedAt = cmp.Or(view.Permits(p, bond.RequestFiles), view.Permits(s.self, bond.ProvideFiles)), height
+		}
+		return refusal
+	}
+}
+
 // serve answers requests for blocks of root until the stream or a verdict
 // ends them. A root that this channel may not see looks like an absent one.
-func (s *Service) serve(c *stream.Conn, root cid.Cid, have func(int64)) (verdict, error) {
+func (s *Service) serve(c *stream.Conn, root cid.Cid, guard func() error, have func(int64)) (verdict, error) {
 	reader, err := s.store.Reader(root, s.channel)
 	if err == nil {
 		defer reader.Close()
@@ -97,6 +119,11 @@ func (s *Service) serve(c *stream.Conn, root cid.Cid, have func(int64)) (verdict
 		if err != nil {
 			return verdict{}, stream.Error(err)
 		}
+		if refusal := guard(); refusal != nil {
+			err := errors.Join(c.W.WriteByte(answerRefused), stream.Send(c, fault.ToWire(refusal)))
+			c.Drain(maxWindow) // a reset now would take the reason with it
+			return verdict{}, err
+		}
 		block, missing := cas.Block{}, error(fault.NotFound)
 		if reader != nil {
 			block, missing = reader.Block(id)
@@ -104,7 +131,7 @@ func (s *Service) serve(c *stream.Conn, root cid.Cid, have func(int64)) (verdict
 		if missing == nil {
 			err = s.sendBlock(c, id, block)
 		} else {
-			err = c.W.WriteByte(0)
+			err = c.W.WriteByte(answerMissing)
 		}
 		if err != nil {
 			return verdict{}, stream.Error(err)
@@ -120,7 +147,7 @@ func (s *Service) serve(c *stream.Conn, root cid.Cid, have func(int64)) (verdict
 func (s *Service) sendBlock(c *stream.Conn, id cid.Cid, block cas.Block) error {
 	defer block.Release()
 	data := block.Bytes()
-	if _, err := c.W.Write(binary.AppendUvarint(c.W.AvailableBuffer(), uint64(len(data))+1)); err != nil {
+	if _, err := c.W.Write(binary.AppendUvarint(c.W.AvailableBuffer(), answerBlock+uint64(len(data)))); err != nil {
 		return err
 	}
 	return s.sender.Send(c.W, c.Peer, id, data)
@@ -133,12 +160,15 @@ func receiveBlock(c *stream.Conn, id cid.Cid) (cas.Block, error) {
 	switch {
 	case err != nil:
 		return cas.Block{}, stream.Error(err)
-	case n == 0:
+	case n == answerMissing:
 		return cas.Block{}, fault.NotFound
-	case n-1 > cas.MaxBlockSize:
-		return cas.Block{}, fault.Unavailable.Errorf("it announced a block of %d bytes, over the limit of %d", n-1, cas.MaxBlockSize)
+	case n == answerRefused:
+		reason, err := stream.Receive[fault.Wire](c)
+		return cas.Block{}, cmp.Or(err, fault.Refused.Errorf("it refuses: %v", reason.Err()))
+	case n-answerBlock > cas.MaxBlockSize:
+		return cas.Block{}, fault.Unavailable.Errorf("it announced a block of %d bytes, over the limit of %d", n-answerBlock, cas.MaxBlockSize)
 	}
-	data := cas.Buffer(int(n - 1))
+	data := cas.Buffer(int(n - answerBlock))
 	if _, err := io.ReadFull(c.R, data); err != nil {
 		return cas.Block{}, stream.Error(err)
 	}

@@ -27,6 +27,7 @@ const (
 	uploadProtocol = "upload/1"
 	locateProtocol = "locate/1"
 	alertProtocol  = "alert/1"
+	cacheProtocol  = "cache/1"
 )
 
 // Config is what a Service works with.
@@ -57,7 +58,9 @@ type Service struct {
 	bans    *bans
 	alerts  *alertLimits
 	duties  *duties
-	reports sync.Map // the peers on whom a report is under way
+	cache   *cache
+	caching chan cid.Cid // shared objects that were asked for
+	reports sync.Map     // the peers on whom a report is under way
 	// uncovered is the largest share that the bond was last found not to cover.
 	uncovered atomic.Pointer[cid.Cid]
 }
@@ -77,8 +80,10 @@ func New(c Config) *Service {
 		bans:    newBans(),
 		alerts:  newAlertLimits(),
 		duties:  newDuties(),
+		caching: make(chan cid.Cid, maxQueuedCaching),
 		server:  stream.NewServer(c.Net, c.Log),
 	}
+	s.cache = s.newCache()
 	if c.WrapSender != nil {
 		s.sender = c.WrapSender(s.sender)
 	}
@@ -91,7 +96,10 @@ func (s *Service) Run(ctx context.Context) error {
 	s.server.Handle(uploadProtocol, s.handleUpload)
 	s.server.Handle(locateProtocol, s.handleLocate)
 	s.server.Handle(alertProtocol, s.handleAlert)
+	s.server.Handle(cacheProtocol, s.handleCache)
 	s.server.Go(s.reconcile)
+	s.server.Go(s.trimCache)
+	s.server.Go(s.cacheShared)
 	s.server.Go(s.keepAdvertised)
 	s.server.Wait(ctx)
 	return nil

@@ -152,7 +152,7 @@ func (s *Service) push(ctx context.Context, holder peer.ID, bag bond.BagID, id c
 	if err := stream.Send(c, offer{bag, id, s.ledger.Head().Height}); err != nil {
 		return err
 	}
-	v, err := s.serve(c, id, have)
+	v, err := s.serve(c, id, func() error { return nil }, have) // the holder checks an upload
 	if err != nil {
 		return err
 	}

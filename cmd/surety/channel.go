@@ -79,6 +79,7 @@ func (a *app) inviteCommand() *cobra.Command {
 	}
 	c.Flags().StringVar(&o.Role, "role", "member", "member, provider or distributor")
 	c.Flags().StringVar(&o.Expires, "expires", "", "how long the token is good for, a `DURATION` (default 7d)")
+	c.Flags().StringSliceVar(&o.Deny, "deny", nil, "a `PERMISSION` that the member will lack, such as provide-files; repeatable")
 	c.Flags().StringVar(&credit, "credit", "", "the `AMOUNT` of credit that it brings (default: the channel's invite-credit)")
 	return c
 }

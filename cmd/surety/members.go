@@ -1,9 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"math/big"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -28,6 +31,12 @@ func (a *app) membersCommand() *cobra.Command {
 	}
 	remove.Flags().BoolVar(&force, "force", false, "even if its node has the only copy of some files, which are then lost")
 	c := group("members", "List the channel's members, with their bonds and credit", remove,
+		a.permitCommand("grant", "Give a member permissions (owner only)", func(p []string) client.PermissionChange {
+			return client.PermissionChange{Grant: p}
+		}),
+		a.permitCommand("revoke", "Take permissions from a member, at once (owner only)", func(p []string) client.PermissionChange {
+			return client.PermissionChange{Revoke: p}
+		}),
 		&cobra.Command{
 			Use:     "approve MEMBER",
 			Short:   "Vote for a candidate, if auto-approve is off",
@@ -44,10 +53,24 @@ func (a *app) membersCommand() *cobra.Command {
 	return c
 }
 
+func (a *app) permitCommand(verb, short string, change func([]string) client.PermissionChange) *cobra.Command {
+	all := bond.AllPermissions.Names()
+	return &cobra.Command{
+		Use:     verb + " MEMBER PERMISSION...",
+		Short:   short,
+		Long:    short + ". They are all on by default:\n" + strings.Join(all, ", ") + "; or all.",
+		Example: "  surety members " + verb + " 3f9a1c07d2e4 provide-files provide-tasks",
+		Args:    takes(2, 1+len(all)),
+		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.Member, error) {
+			return c.Permit(ctx, args[0], change(args[1:]))
+		}, showMember),
+	}
+}
+
 func showMember(m client.Member) error { return showMembers([]client.Member{m}) }
 
 func showMembers(members []client.Member) error {
-	rows := [][]string{{"ACCOUNT", "NODE", "ROLE", "STATE", "BOND", "CREDIT", "REPORTS"}}
+	rows := [][]string{{"ACCOUNT", "NODE", "ROLE", "STATE", "BOND", "CREDIT", "REPORTS", "DENIED"}}
 	for _, m := range members {
 		role, posted := m.Role, amount(m.Bond)
 		if m.Owner {
@@ -56,7 +79,10 @@ func showMembers(members []client.Member) error {
 		if m.Unbonding > 0 {
 			posted += " (" + amount(m.Unbonding) + " unlocking)"
 		}
-		rows = append(rows, []string{m.Account[:accountShown], m.Node, role, m.State, posted, amount(m.Credit), strconv.Itoa(m.Reports)})
+		denied := slices.DeleteFunc(bond.AllPermissions.Names(), func(p string) bool { return slices.Contains(m.Permissions, p) })
+		rows = append(rows, []string{
+			m.Account[:accountShown], m.Node, role, m.State, posted, amount(m.Credit), strconv.Itoa(m.Reports), cmp.Or(strings.Join(denied, ","), "-"),
+		})
 	}
 	return table(rows)
 }

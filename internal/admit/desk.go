@@ -59,7 +59,7 @@ func (d *Desk) Run(ctx context.Context) error {
 
 // Invite puts a one-time key on the ledger, and returns its token. With no
 // credit given, the invite carries the channel's invite-credit.
-func (d *Desk) Invite(ctx context.Context, role bond.Role, credit *bond.Credit, expires time.Time) (Token, error) {
+func (d *Desk) Invite(ctx context.Context, role bond.Role, denied bond.Permission, credit *bond.Credit, expires time.Time) (Token, error) {
 	channel, err := d.Ledger.View().Channel()
 	if err != nil {
 		return Token{}, err
@@ -69,7 +69,7 @@ func (d *Desk) Invite(ctx context.Context, role bond.Role, credit *bond.Credit, 
 	}
 	t := Token{Channel: channel.ID}
 	_, _ = rand.Read(t.Seed[:]) // never fails
-	invite := bond.Invite{Key: bond.AccountOf(t.key()), Role: role, Credit: *credit, Expires: bond.TimeOf(expires)}
+	invite := bond.Invite{Key: bond.AccountOf(t.key()), Role: role, Denied: denied, Credit: *credit, Expires: bond.TimeOf(expires)}
 	if err := d.Ledger.Submit(ctx, d.Account, invite); err != nil {
 		return Token{}, err
 	}

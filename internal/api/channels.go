@@ -37,6 +37,10 @@ type (
 		AboutMember
 		Force bool `query:"force"`
 	}
+	permitting struct {
+		AboutMember
+		Body client.PermissionChange
+	}
 	bonding struct {
 		Amount uint64 `json:"amount"`
 	}
@@ -77,6 +81,9 @@ func (s *Server) routeChannels(api huma.API) {
 	})
 	quick(api, "POST approvals", "Approve a candidate", func(ctx context.Context, in *AboutMember) (client.Member, error) {
 		return n.Approve(ctx, in.Channel, in.Member)
+	})
+	quick(api, "POST permissions", "Grant and revoke permissions", func(ctx context.Context, in *permitting) (client.Member, error) {
+		return n.Permit(ctx, in.Channel, in.Member, in.Body)
 	})
 	quick(api, "POST bond", "Post a bond", func(ctx context.Context, in *withBody[bonding]) (client.Member, error) {
 		return n.PostBond(ctx, in.Channel, in.Body.Amount)

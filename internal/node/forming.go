@@ -72,6 +72,10 @@ func (n *Node) Invite(ctx context.Context, on string, o client.InviteOptions) (c
 	if !slices.Contains([]bond.Role{bond.RoleMember, bond.RoleProvider, bond.RoleDistributor}, role) {
 		return client.Invite{}, fault.Invalid.Errorf("%q is not a role\nuse member, provider or distributor", o.Role)
 	}
+	denied, err := bond.ParsePermissions(o.Deny)
+	if err != nil {
+		return client.Invite{}, err
+	}
 	c, err := n.channel(on)
 	if err != nil {
 		return client.Invite{}, err
@@ -90,7 +94,7 @@ func (n *Node) Invite(ctx context.Context, on string, o client.InviteOptions) (c
 		return client.Invite{}, fault.Invalid.Errorf("an invite must last for more than no time, and less than the channel's unbond-period of %s", state.Settings.UnbondPeriod)
 	}
 	expires := time.Now().Add(life).Truncate(time.Millisecond)
-	token, err := c.desk.Invite(ctx, role, (*bond.Credit)(o.Credit), expires)
+	token, err := c.desk.Invite(ctx, role, denied, (*bond.Credit)(o.Credit), expires)
 	if err != nil {
 		return client.Invite{}, err
 	}

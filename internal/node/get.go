@@ -7,6 +7,9 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
+
+	"github.com/ipfs/go-cid"
 
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
@@ -77,6 +80,9 @@ func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, obs
 	wanted := name
 	err = n.lookUp(on, name, func(place cas.Place) error {
 		wanted = cas.Name{CID: place.Root.CID} // should it be damaged, the whole is mended
+		if err := n.keepFromEviction(place.Root.CID, name.Label); err != nil {
+			return err
+		}
 		return deliver(place)
 	}, func(c *channel) error {
 		place, err := c.peering.Get(ctx, wanted, observe.phase("fetching"))
@@ -89,6 +95,15 @@ func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, obs
 		return deliver(place)
 	})
 	return location, err
+}
+
+// keepFromEviction makes the user's own an object that only a cache holds.
+func (n *Node) keepFromEviction(id cid.Cid, label string) error {
+	held, err := n.store.Stat(id)
+	if err != nil || slices.ContainsFunc(held.Holds, func(h cas.Hold) bool { return h.Reason != cas.Cached }) {
+		return err
+	}
+	return n.store.AddHold(id, cas.Hold{Channel: held.Holds[0].Channel, Reason: cas.Own, Label: label})
 }
 
 // checkOutput refuses, before a long download, what Export would refuse after it.

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"strings"
 
@@ -80,7 +81,7 @@ func describeMember(view bond.View, m bond.Member) (client.Member, error) {
 	return client.Member{
 		Account: m.Account.String(), Node: m.Node.String(), Role: string(m.Role), State: string(m.State),
 		Owner: m.Account == state.Owner, Bond: uint64(m.Bond), Unbonding: uint64(m.Unbonding), Credit: uint64(m.Credit),
-		Reports: len(reports),
+		Reports: len(reports), Permissions: (bond.AllPermissions &^ m.Denied).Names(),
 	}, err
 }
 
@@ -97,6 +98,16 @@ func (n *Node) WithdrawBond(ctx context.Context, on string) (client.Member, erro
 // Approve gives this provider's vote to a candidate.
 func (n *Node) Approve(ctx context.Context, on, who string) (client.Member, error) {
 	return n.act(ctx, on, who, func(a bond.Account) bond.Action { return bond.Approve{Candidate: a} })
+}
+
+// Permit grants and revokes a member's permissions.
+func (n *Node) Permit(ctx context.Context, on, who string, change client.PermissionChange) (client.Member, error) {
+	grant, err := bond.ParsePermissions(change.Grant)
+	revoke, failed := bond.ParsePermissions(change.Revoke)
+	if err = cmp.Or(err, failed); err != nil {
+		return client.Member{}, err
+	}
+	return n.act(ctx, on, who, func(a bond.Account) bond.Action { return bond.Permit{Account: a, Grant: grant, Revoke: revoke} })
 }
 
 // RemoveMember takes a provider out of the active set, or a member out of the channel.

@@ -111,6 +111,7 @@ func TestInvitesAndMembership(t *testing.T) {
 func TestShareAndRemove(t *testing.T) {
 	providers, members := newChannel(t, 2, 2)
 	sharer, reader := members[0], members[1]
+	must(t, providers[0], "channel", "set", "cache-size", "0") // so that the sharer is the one source
 	path := newFile(t, 1, 5*mib)
 	o := sharer.Run(t.Context(), nil, "share", path)
 	uri, bonded := o.Stdout, memberOf(t, sharer, sharer).Bond

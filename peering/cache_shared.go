@@ -1,0 +1,101 @@
+package peering
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"slices"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
+)
+
+// maxQueuedCaching bounds the shared objects that wait to be cached.
+const maxQueuedCaching = 64
+
+// suggestCaching tells one provider that a shared object was asked for.
+func (s *Service) suggestCaching(l lead) {
+	root := l.place.Root
+	view := s.ledger.View()
+	channel, err := view.Channel()
+	if _, _, unheld := Accepted(view, cas.Name{CID: root.CID}); err != nil || unheld == nil || root.DAGSize > channel.Settings.CacheSize {
+		return
+	}
+	s.server.Go(func(ctx context.Context) {
+		active, _ := view.Active() // caching is a courtesy
+		rank := func(p peer.ID) []byte {
+			sum := sha256.Sum256(append([]byte(p), root.CID.Bytes()...))
+			return sum[:]
+		}
+		slices.SortFunc(active, func(a, b bond.Member) int { return bytes.Compare(rank(a.Node), rank(b.Node)) })
+		for _, m := range active {
+			if m.Node == s.self {
+				s.queueCaching(root.CID)
+				return
+			}
+			if _, err := stream.Ask[fault.Wire](ctx, s.net, m.Node, cacheProtocol, opening{root.CID}); err == nil {
+				return
+			}
+		}
+	})
+}
+
+func (s *Service) handleCache(_ context.Context, c *stream.Conn) error {
+	asked, err := stream.Receive[opening](c)
+	if err != nil {
+		return err
+	}
+	refusal := s.ledger.View().Permits(c.Peer, bond.RequestFiles)
+	if refusal == nil && asked.Root.Defined() {
+		s.queueCaching(asked.Root)
+	}
+	return stream.Send(c, fault.ToWire(refusal))
+}
+
+func (s *Service) queueCaching(id cid.Cid) {
+	select {
+	case s.caching <- id:
+	default:
+	}
+}
+
+// cacheShared fetches what was asked for, one object at a time.
+func (s *Service) cacheShared(ctx context.Context) {
+	for {
+		select {
+		case id := <-s.caching:
+			if err := s.cacheOne(ctx, id); err != nil {
+				s.log.Debug("did not cache a shared object", "cid", id, "err", err)
+			}
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (s *Service) cacheOne(ctx context.Context, id cid.Cid) error {
+	if err := s.cache.load(); err != nil {
+		return err
+	}
+	if _, cached := s.cache.touch(cacheName{file: id}); cached {
+		return nil
+	}
+	return s.follow(ctx, cas.Name{CID: id}, func(l lead, src cas.Source) error {
+		if l.claimed == nil {
+			return nil // it is in a bag
+		}
+		root, h := l.place.Root, s.hold(cas.Cached, "")
+		return s.fill(root.DAGSize, h, func() (cas.Object, error) {
+			object, err := s.store.Fetch(ctx, src, id, cas.FetchOptions{Hold: h, MaxSize: root.Size, MaxDAGSize: root.DAGSize})
+			if err == nil {
+				s.advertiseLater(object)
+			}
+			return object, err
+		})
+	})
+}
