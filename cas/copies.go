@@ -130,7 +130,7 @@ func (s *Store) moveTo(guard, from, to string) error {
 		defer old.Close()
 	}
 	return s.guarded(guard, func(*kv.Batch) error {
-		if err := os.MkdirAll(filepath.Dir(to), 0o700); err != nil {
+		if err := s.prepareMove(from, to); err != nil {
 			return err
 		}
 		return os.Rename(from, to)
