@@ -42,7 +42,7 @@ type Client struct {
 }
 
 // New returns a client of the API at a URL such as http://127.0.0.1:4748.
-// The token is the text of api.token in the node's home.
+// The token is the text of api.token in the node's home, or of group.token.
 func New(api, token string) *Client {
 	// No proxy: the token is for the node alone.
 	transport := &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 64, ReadBufferSize: 64 << 10}
@@ -66,7 +66,7 @@ func Open(dir string) (*Client, error) {
 	if !ok {
 		return nil, fault.Unavailable.Errorf("no node is running on %s\nstart one with `surety run`", h.Path())
 	}
-	token, err := h.Token()
+	token, err := h.ClientToken()
 	return New(api, token), err
 }
 

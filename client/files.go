@@ -26,6 +26,9 @@ func (o PutOptions) query() url.Values {
 // Put stores the file or tree at path, which the node reads. It returns when
 // two holders have it on disk, or one, with a notice, if no other answers.
 func (c *Client) Put(ctx context.Context, path string, o PutOptions) (File, error) {
+	if c.ofGroup() {
+		return c.sendPath(ctx, path, o)
+	}
 	return callWithPath[File](ctx, c, "put", o.query(), "path", path)
 }
 
@@ -66,6 +69,9 @@ func (c *Client) Get(ctx context.Context, uri string, o GetOptions) (Location, e
 	query := url.Values{"uri": {uri}, "overwrite": {strconv.FormatBool(o.Overwrite)}}
 	if o.Output == "" {
 		return call[Location](ctx, c, request{method: http.MethodPost, route: "get", query: query})
+	}
+	if c.ofGroup() {
+		return c.copyOut(ctx, uri, o)
 	}
 	if _, err := callWithPath[Location](ctx, c, "get", query, "output", o.Output); err != nil {
 		return Location{}, err

@@ -32,11 +32,12 @@ var errStopping = fault.Unavailable.Errorf("the node is stopping\nstart it with 
 
 // Server is the API, bound to its port.
 type Server struct {
-	node     *node.Node
-	token    string
-	log      *slog.Logger
-	listener net.Listener
-	requests sync.RWMutex // held for reading by each request
+	node       *node.Node
+	token      string
+	groupToken string // empty unless a Unix group shares the node
+	log        *slog.Logger
+	listener   net.Listener
+	requests   sync.RWMutex // held for reading by each request
 }
 
 // Listen binds the API to a HOST:PORT. An empty host means loopback.
@@ -75,6 +76,7 @@ func (s *Server) Run(ctx context.Context) error {
 	api := humago.New(mux, config)
 	s.routeChannels(api)
 	s.routeFiles(api)
+	s.routeGroup(api)
 	s.routeFeeds(api)
 	s.routeTasks(api)
 	s.routeKachery(api)
@@ -105,23 +107,35 @@ func (s *Server) Run(ctx context.Context) error {
 	return err
 }
 
-// guard lets in only requests that bear the token.
+// guard lets in only requests that bear the operator's token, or the group's
+// where that is enough.
 func (s *Server) guard(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.requests.RLock()
 		defer s.requests.RUnlock()
+		var refusal error
+		operator := bears(r, s.token)
+		if !operator {
+			refusal = openToGroup(r)
+		}
 		switch {
-		case subtle.ConstantTimeCompare([]byte(r.Header.Get("Authorization")), []byte("Bearer "+s.token)) != 1:
+		case !operator && !bears(r, s.groupToken):
 			problem := wire.ProblemOf(fault.Refused.Errorf("the API needs the header \"Authorization: Bearer TOKEN\", with the text of api.token in the node's home"))
 			problem.Status, problem.Title = http.StatusUnauthorized, http.StatusText(http.StatusUnauthorized)
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			writeProblem(w, problem)
+		case refusal != nil:
+			writeProblem(w, wire.ProblemOf(refusal))
 		case r.Context().Err() != nil:
 			writeProblem(w, wire.ProblemOf(errStopping))
 		default:
 			next.ServeHTTP(w, r)
 		}
 	})
+}
+
+func bears(r *http.Request, token string) bool {
+	return token != "" && subtle.ConstantTimeCompare([]byte(r.Header.Get("Authorization")), []byte("Bearer "+token)) == 1
 }
 
 func writeProblem(w http.ResponseWriter, p *wire.Problem) {

@@ -42,7 +42,7 @@ func open(h *home.Home, lease *home.Lease, o node.Options) (_ *Daemon, err error
 		return nil, errors.Join(err, lease.Close())
 	}
 	if d.server, err = api.Listen(o.Config.API, d.Node, d.token, o.Log); err == nil {
-		err = lease.Publish(d.server.URL())
+		err = lease.Publish(d.server.URL(), home.NoGroup)
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.Node.Close(), lease.Close())

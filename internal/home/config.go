@@ -21,7 +21,17 @@ api = "127.0.0.1:0"
 
 # As a provider, approve each provider that the owner invites. If false, use
 # "surety members approve".
-auto-approve = true`
+auto-approve = true
+
+# Serve kachery's daemon API on loopback, such as at "127.0.0.1:20431".
+kachery-api = ""
+
+# The channel that gets what kachery's client stores and appends. It is needless
+# with one channel. "*local*" keeps it all on this machine.
+kachery-channel = ""
+
+# A Unix group, by name or number, whose members may use this node and read its store.
+group = ""`
 
 // Config is config.toml.
 type Config struct {
@@ -29,6 +39,10 @@ type Config struct {
 	Announce    []string `toml:"announce"`
 	API         string   `toml:"api"`
 	AutoApprove bool     `toml:"auto-approve"`
+
+	KacheryAPI     string `toml:"kachery-api"`
+	KacheryChannel string `toml:"kachery-channel"`
+	Group          string `toml:"group"`
 }
 
 // Config reads config.toml. What it leaves out has its default.
@@ -46,7 +60,7 @@ func (h *Home) Config() (Config, error) {
 	err = toml.NewDecoder(strings.NewReader(saved)).DisallowUnknownFields().Decode(&c)
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		line, _ := unknown.Errors[0].Position()
-		return c, fault.Invalid.Errorf("%s, line %d: unknown key %q\nthe keys are listen, announce, api and auto-approve",
+		return c, fault.Invalid.Errorf("%s, line %d: unknown key %q\nthe keys are listen, announce, api, auto-approve, kachery-api, kachery-channel and group",
 			h.Path(configFile), line, strings.Join(unknown.Errors[0].Key(), "."))
 	}
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
@@ -56,6 +70,6 @@ func (h *Home) Config() (Config, error) {
 	if err != nil {
 		return c, fault.Invalid.Errorf("%s: %w", h.Path(configFile), err)
 	}
-	c.API = strings.TrimSpace(c.API)
+	c.API, c.KacheryAPI, c.Group = strings.TrimSpace(c.API), strings.TrimSpace(c.KacheryAPI), strings.TrimSpace(c.Group)
 	return c, nil
 }

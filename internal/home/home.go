@@ -111,6 +111,8 @@ func Open(dir string) (*Home, error) {
 	line, err := h.read(versionFile)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fault.Invalid.Errorf("there is no Surety home in %s\nmake one with `surety init`, or give --home", dir)
+	} else if errors.Is(err, fs.ErrPermission) {
+		return nil, h.notAdmitted(err)
 	} else if err != nil {
 		return nil, err
 	}

@@ -117,12 +117,12 @@ func held(path string) bool {
 	return !ok && err == nil
 }
 
-// Publish tells other processes where the API is.
-func (l *Lease) Publish(url string) error {
+// Publish tells other processes where the API is, those of g too.
+func (l *Lease) Publish(url string, g Group) error {
 	if err := os.WriteFile(l.url.Path(), []byte(url+"\n"), 0o600); err != nil {
 		return err
 	}
-	return l.url.Lock()
+	return errors.Join(l.url.Lock(), g.open(l.url.Path()))
 }
 
 func (l *Lease) withdraw() error {

@@ -1,0 +1,41 @@
+package api
+
+import (
+	"net/http"
+
+	"github.com/danielgtaylor/huma/v2"
+
+	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// AdmitGroup lets in a second token, that of the Unix group that shares the
+// node. It must come before Run.
+func (s *Server) AdmitGroup(token string) { s.groupToken = token }
+
+// openToGroup refuses what is the operator's alone: whatever names a path on
+// this machine, speaks for the account on the ledger's membership, or deletes.
+// A route that is not listed here is refused.
+func openToGroup(r *http.Request) error {
+	if query := r.URL.Query(); query.Has("path") || query.Has("output") {
+		return fault.Refused.Errorf("only the node's operator may have it read or write a path\nsend the bytes instead, as `surety put` does")
+	}
+	switch r.Method + " " + r.URL.EscapedPath() {
+	case "GET /openapi.json", "GET /v1/status", "GET /v1/settings", "GET /v1/members",
+		"POST /v1/put", "POST /v1/put-tree", "POST /v1/get", "GET /v1/content", "GET /v1/stat", "GET /v1/files", "POST /v1/verify":
+		return nil
+	}
+	return fault.Refused.Errorf("only the node's operator may do this, and not the members of its group")
+}
+
+type puttingTree struct {
+	OnChannel
+	Name  string `query:"name"`
+	Local bool   `query:"local"`
+}
+
+func (s *Server) routeGroup(api huma.API) {
+	long(api, "POST put-tree", "Store the tree in a tar archive", func(w work, in *puttingTree) (client.File, error) {
+		return s.node.PutArchive(w.ctx, in.Channel, w.body, client.PutOptions{Local: in.Local, Name: in.Name}, w.observe)
+	})
+}
