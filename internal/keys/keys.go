@@ -6,6 +6,8 @@ import (
 	"crypto/hkdf"
 	"crypto/rand"
 	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/hex"
 	"strings"
 	"unicode"
 
@@ -50,6 +52,16 @@ func ParsePhrase(typed string) (Phrase, error) {
 
 // Account returns the key that signs the account's transactions.
 func (p Phrase) Account() ed25519.PrivateKey { return p.derive("account") }
+
+// Feed returns the key of the account's feed with this name.
+func (p Phrase) Feed(name string) ed25519.PrivateKey { return p.derive("feed/" + name) }
+
+// MaskFeed hides the seed of a feed's key from all who lack the phrase, and
+// applied again reveals it. Each public key has a pad of its own, and one seed.
+func (p Phrase) MaskFeed(public, seed [32]byte) (masked [32]byte) {
+	subtle.XORBytes(masked[:], seed[:], p.derive("feed-mask/"+hex.EncodeToString(public[:])).Seed())
+	return masked
+}
 
 // derive is HKDF-SHA-256 of the BIP-39 seed, with no salt and the label as info.
 func (p Phrase) derive(label string) ed25519.PrivateKey {

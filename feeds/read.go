@@ -1,0 +1,217 @@
+package feeds
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/bond"
+)
+
+// Reading says which entries to read.
+type Reading struct {
+	From   uint64 // the first position
+	Follow bool   // wait for new entries, until the context ends
+	Limit  int    // stop after this many; 0 for no limit
+	// Notice, if set, hears what the reader should know beside the entries.
+	Notice func(string)
+}
+
+// cursor hands a reader each entry once, in order.
+type cursor struct {
+	Reading
+	ref  Ref
+	emit func([]Entry) error
+	next uint64
+	last *Hash // of the entry before next, if it came from a peer and was not kept
+	fork *fork // the earliest that lies ahead
+	told bool  // of a fork that lies behind
+	// over is set once reading must end: to errLimit, a fork, or emit's error.
+	over error
+}
+
+var errLimit = errors.New("the limit is reached")
+
+func newCursor(ref Ref, o Reading, emit func([]Entry) error) *cursor {
+	if o.Notice == nil {
+		o.Notice = func(string) {}
+	}
+	return &cursor{Reading: o, ref: ref, emit: emit, next: o.From}
+}
+
+// give emits a run that starts at next, as far as the limit and a fork allow.
+func (c *cursor) give(run []Entry) error {
+	if c.over != nil {
+		return c.over
+	}
+	if c.fork != nil {
+		run = run[:min(uint64(len(run)), max(c.fork.position(), c.next)-c.next)]
+	}
+	if c.Limit > 0 {
+		run = run[:min(len(run), c.Limit-int(c.next-c.From))]
+	}
+	if c.next += uint64(len(run)); len(run) > 0 {
+		c.over, c.last = c.emit(run), nil
+	}
+	switch {
+	case c.over != nil:
+	case c.Limit > 0 && c.next-c.From == uint64(c.Limit):
+		c.over = errLimit
+	case c.fork != nil && c.next >= c.fork.position():
+		c.over = fmt.Errorf("%w\nto read on along one branch, give --from %d", c.fork, c.fork.position()+1)
+	}
+	return c.over
+}
+
+// meet takes note of the fork that err may be.
+func (c *cursor) meet(err error) {
+	switch f := forkIn(err); {
+	case f == nil:
+	case f.position() >= c.From && (c.fork == nil || f.position() < c.fork.position()):
+		c.fork = f
+	case f.position() < c.From && !c.told:
+		c.told = true
+		c.Notice("warning: " + f.Error())
+	}
+}
+
+// drain gives what this machine has of a log.
+func (c *cursor) drain(s *Store, sc scope) error {
+	end, err := s.head(sc, c.ref)
+	for err == nil && c.next < end.Length {
+		var run []Entry
+		if run, err = s.entries(sc, c.ref, c.next, end.Length, batchBytes); err == nil {
+			err = c.give(run)
+		}
+	}
+	if err != nil && c.over == nil {
+		c.over = err
+	}
+	return c.give(nil)
+}
+
+// pass checks and gives a run that starts at next, without keeping it.
+func (c *cursor) pass(run []Entry) error {
+	if err := verify(c.ref, run); err != nil {
+		return err
+	} else if c.last != nil && run[0].Previous != *c.last {
+		return errApart
+	}
+	last := run[len(run)-1].hash(c.ref)
+	err := c.give(run)
+	c.last = &last
+	return err
+}
+
+func finished(err error) error {
+	if errors.Is(err, errLimit) {
+		return nil
+	}
+	return err
+}
+
+// Read passes the entries on this machine to emit, in batches.
+func (s *Store) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entry) error) error {
+	for c := newCursor(ref, o, emit); ; {
+		changed := s.changed(ref)
+		sc, _, err := s.own(ref)
+		if err == nil {
+			err = c.drain(s, sc)
+		}
+		if err != nil || !o.Follow {
+			return finished(err)
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// Read passes a log's entries to emit, checked and in batches. While a majority
+// of the holders answers, these include all that were acknowledged before the
+// call. At a fork it ends with fault.Corrupt, showing both entries.
+func (s *Service) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entry) error) error {
+	holders, err := s.locate(ctx, bond.RequestFeeds, ref.Feed)
+	if err != nil {
+		return err
+	}
+	c := newCursor(ref, o, emit)
+	answers := s.gather(ctx, c, holders)
+	if err := errors.Join(c.over, ctx.Err()); err != nil {
+		return finished(err)
+	}
+	if ready := count(answers, answer.ready); ready < majority(holders) {
+		// What a source offered and then failed to give may have been acknowledged.
+		missed := slices.ContainsFunc(answers, func(a answer) bool { return a.Head.Length > c.next })
+		nothing := ready == 0 && c.next == c.From
+		if end, _ := s.store.head(local, ref); o.Follow && end.Length > 0 {
+			nothing = false
+		}
+		if nothing || missed && !o.Follow {
+			return shortfall(answers, "cannot read %s from entry %d: %d of its %d holders can be used now", ref, c.next, ready, len(holders))
+		}
+		c.Notice(fmt.Sprintf("warning: %d of the feed's %d holders answered, so there may be newer entries", ready, len(holders)))
+	}
+	if o.Follow {
+		return finished(s.follow(ctx, c))
+	}
+	return nil
+}
+
+// gather gives c what this node and the holders have. If too few of those
+// answer, it turns to other members too.
+func (s *Service) gather(ctx context.Context, c *cursor, holders []peer.ID) []answer {
+	q := query{Ref: c.ref}
+	drawAll := func(answers []answer) []answer {
+		// This node's own entries may be of another branch, so they are compared first.
+		end, _ := s.store.head(local, c.ref) // a failure shows again in drain
+		for _, longer := range []bool{false, true} {
+			for i, a := range answers {
+				if a.ok() && a.Head.Length > end.Length == longer && c.over == nil {
+					answers[i].err = s.draw(ctx, c, a)
+				}
+			}
+		}
+		return answers
+	}
+	answers := drawAll(s.survey(ctx, holders, q, majority(holders), answer.ready))
+	if c.over == nil && count(answers, answer.ready) < majority(holders) {
+		others := s.survey(ctx, s.advertisers(ctx, c.ref.Feed, holders), q, 1, func(a answer) bool { return a.Head.Length > 0 })
+		drawAll(others)
+	}
+	c.meet(s.Fork(c.ref))
+	_ = c.drain(s.store, local) // c.over has its error
+	return answers
+}
+
+// draw gives c what one source has beyond it. It keeps those entries if they
+// continue this node's log. Otherwise it asks for nothing before c.next.
+func (s *Service) draw(ctx context.Context, c *cursor, a answer) error {
+	c.meet(s.Fork(c.ref))
+	end, err := s.store.head(local, c.ref)
+	if err != nil || a.peer == s.self {
+		return err
+	}
+	if c.next <= end.Length || a.Head.Length <= end.Length {
+		if len(a.Entries) > 0 && a.Head.Length > end.Length && s.store.extend(s.scope, c.ref, a.Entries) == nil {
+			s.advertise(c.ref.Feed) // if they did not fit, pull finds out why
+		}
+		err = s.pull(ctx, a.peer, c.ref, a.Head, func() error { return c.drain(s.store, local) })
+		c.meet(err)
+		return err
+	}
+	for run := a.Entries; err == nil && c.next < a.Head.Length; run = nil {
+		if len(run) == 0 || run[0].Position != c.next {
+			if run, err = s.fetch(ctx, a.peer, c.ref, c.next, a.Head.Length); err != nil {
+				break
+			}
+		}
+		err = c.pass(run)
+	}
+	return err
+}
