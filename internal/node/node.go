@@ -59,6 +59,7 @@ type Node struct {
 	store   *cas.Store
 	host    *p2p.Host // nil when offline
 	feeds   nodeFeeds
+	tasks   nodeTasks
 
 	forming  sync.Mutex // one create or join at a time
 	mu       sync.Mutex

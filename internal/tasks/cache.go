@@ -76,7 +76,7 @@ func (s *Service) keepers(id identity) []peer.ID {
 func (s *Service) keep(ctx context.Context, r record) error {
 	up, down := s.reachable(r.Subject.Task)
 	err := fault.Unavailable.Errorf("the channel has no active provider")
-	for group := range slices.Chunk(append(up, down...), copies) {
+	for _, group := range slices.AppendSeq(slices.Collect(slices.Chunk(up, copies)), slices.Chunk(down, copies)) {
 		if err = s.keepOnAny(ctx, group, r); err == nil {
 			break
 		}

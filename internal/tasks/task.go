@@ -27,8 +27,9 @@ const (
 )
 
 const (
-	// MaxArgs and MaxResult are in bytes. Larger data travels as a file's URI.
-	MaxArgs   = 1 << 20
+	// MaxArgs is in bytes. Larger data travels as a file's URI.
+	MaxArgs = 1 << 20
+	// MaxResult is in bytes too. A result is held whole in memory.
 	MaxResult = 16 << 20
 	// maxDepth bounds the nesting of arguments and results.
 	maxDepth = 256
