@@ -62,12 +62,17 @@ func Open(dir string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
+	token, err := h.ClientToken()
+	if err != nil {
+		return nil, err
+	}
 	api, ok := h.URL()
-	if !ok {
+	if !ok && h.Foreign() {
+		return nil, fault.Unavailable.Errorf("no node is running on %s\nask its operator to start it", h.Path())
+	} else if !ok {
 		return nil, fault.Unavailable.Errorf("no node is running on %s\nstart one with `surety run`", h.Path())
 	}
-	token, err := h.ClientToken()
-	return New(api, token), err
+	return New(api, token), nil
 }
 
 // On returns a client that acts on one channel, given by its name or the

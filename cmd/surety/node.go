@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -98,12 +99,12 @@ func readTyped(what string) (string, error) {
 
 func (a *app) runCommand() *cobra.Command {
 	var listen []string
-	var api string
+	var api, kacheryAPI, group string
 	var verbose bool
 	c := &cobra.Command{
 		Use:     "run",
 		Short:   "Run the node in the foreground, until SIGTERM or Ctrl-C",
-		Example: "  surety run\n  surety run --listen /ip4/127.0.0.1/tcp/0 --api 127.0.0.1:0",
+		Example: "  surety run\n  surety run --listen /ip4/127.0.0.1/tcp/0 --api 127.0.0.1:0\n  surety run --kachery-api 127.0.0.1:20431 --group lab",
 		Args:    takes(0, 0),
 		RunE: a.action(func(ctx context.Context, _ []string) error {
 			h, err := a.openHome()
@@ -117,9 +118,10 @@ func (a *app) runCommand() *cobra.Command {
 			if listen != nil {
 				o.Config.Listen = listen
 			}
-			if api != "" {
-				o.Config.API = api
-			}
+			o.Config.API = cmp.Or(api, o.Config.API)
+			o.Config.KacheryAPI = cmp.Or(kacheryAPI, o.Config.KacheryAPI)
+			o.Config.KacheryChannel = cmp.Or(a.channel, o.Config.KacheryChannel)
+			o.Config.Group = cmp.Or(group, o.Config.Group)
 			if verbose {
 				o.Log = logger(slog.LevelDebug)
 			}
@@ -131,14 +133,24 @@ func (a *app) runCommand() *cobra.Command {
 				return err
 			}
 			o.Log.Info("running", "node", d.Node.ID(), "addrs", d.Node.Addrs(), "api", d.URL(), "home", h.Path())
+			if url := h.KacheryURL(); url != "" {
+				o.Log.Info("serving kachery's API", "url", url)
+			}
 			defer o.Log.Info("stopped")
 			return d.Run(ctx)
 		}),
 	}
 	c.Flags().StringArrayVar(&listen, "listen", nil, "a `MULTIADDR` for other nodes; repeatable; port 0 picks a free one (default: config.toml, port 4747 on TCP and QUIC)")
 	c.Flags().StringVar(&api, "api", "", "the `HOST:PORT` for commands (default: config.toml, a free port on loopback)")
+	c.Flags().StringVar(&kacheryAPI, "kachery-api", "", "serve kachery's daemon API at this `HOST:PORT`, on loopback; --channel says where its data goes (default: config.toml, off)")
+	c.Flags().StringVar(&group, "group", "", "let the Unix group with this `NAME` or number use the node and read its store (default: config.toml, none)")
 	c.Flags().BoolVar(&verbose, "verbose", false, "log in detail")
 	return c
+}
+
+type status struct {
+	client.Status
+	KacheryAPI string `json:"kachery_api"` // URL, or empty if it is not served
 }
 
 func (a *app) statusCommand() *cobra.Command {
@@ -147,17 +159,27 @@ func (a *app) statusCommand() *cobra.Command {
 		Short:   "Show whether the node runs, and how its channels are",
 		Example: "  surety status --json",
 		Args:    takes(0, 0),
-		RunE: request(a, func(ctx context.Context, c *client.Client, _ []string) (client.Status, error) {
-			return c.Status(ctx)
+		RunE: request(a, func(ctx context.Context, c *client.Client, _ []string) (s status, err error) {
+			if s.Status, err = c.Status(ctx); err != nil || !s.Running {
+				return s, err
+			}
+			h, err := a.openHome()
+			if err == nil {
+				s.KacheryAPI = h.KacheryURL()
+			}
+			return s, err
 		}, showStatus),
 	}
 }
 
-func showStatus(s client.Status) error {
+func showStatus(s status) error {
 	rows := [][]string{{"node", s.Node}, {"account", s.Account}, {"state", "stopped; start it with `surety run`"}}
 	if s.Running {
 		rows[2][1] = "running"
 		rows = append(rows, []string{"api", s.API})
+	}
+	if s.KacheryAPI != "" {
+		rows = append(rows, []string{"kachery api", s.KacheryAPI})
 	}
 	for _, addr := range s.Addrs {
 		rows = append(rows, []string{"address", addr})

@@ -12,6 +12,7 @@ import (
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/api"
 	"github.com/surety-store/surety/internal/home"
+	"github.com/surety-store/surety/internal/kachery/server"
 	"github.com/surety-store/surety/internal/node"
 )
 
@@ -20,6 +21,7 @@ type Daemon struct {
 	Node    *node.Node
 	lease   *home.Lease
 	server  *api.Server
+	kachery *server.Server // nil unless asked for
 	token   string
 	offline bool
 }
@@ -35,19 +37,63 @@ func Open(ctx context.Context, h *home.Home, o node.Options) (*Daemon, error) {
 
 func open(h *home.Home, lease *home.Lease, o node.Options) (_ *Daemon, err error) {
 	d := &Daemon{lease: lease, offline: o.Offline}
-	if d.token, err = h.Token(); err == nil {
+	group, err := home.LookUpGroup(o.Config.Group)
+	if err == nil {
+		d.token, err = h.Token()
+	}
+	if err == nil {
 		d.Node, err = node.Open(h, o)
 	}
 	if err != nil {
 		return nil, errors.Join(err, lease.Close())
 	}
-	if d.server, err = api.Listen(o.Config.API, d.Node, d.token, o.Log); err == nil {
-		err = lease.Publish(d.server.URL(), home.NoGroup)
-	}
-	if err != nil {
+	if err := d.listen(h, o, group); err != nil {
 		return nil, errors.Join(err, d.Node.Close(), lease.Close())
 	}
 	return d, nil
+}
+
+// listen binds the APIs, and publishes the operator's last, since whoever
+// finds that takes the node for ready.
+func (d *Daemon) listen(h *home.Home, o node.Options, group home.Group) (err error) {
+	var groupToken string
+	if !o.Offline {
+		if groupToken, err = d.admit(h, group, o.Log); err != nil {
+			return err
+		}
+	}
+	if o.Config.KacheryAPI == "" {
+		err = h.WithdrawKachery()
+	} else {
+		d.kachery, err = server.Listen(server.Config{
+			Address: o.Config.KacheryAPI, Channel: o.Config.KacheryChannel, Group: group, Home: h, Node: d.Node, Log: o.Log,
+		})
+	}
+	if err != nil {
+		return err
+	}
+	if d.server, err = api.Listen(o.Config.API, d.Node, d.token, o.Log); err == nil {
+		d.server.AdmitGroup(groupToken)
+		err = d.lease.Publish(d.server.URL(), group)
+	}
+	if err != nil && d.kachery != nil {
+		err = errors.Join(err, d.kachery.Close())
+	}
+	return err
+}
+
+// admit lets a group use the home and the store, or shuts out the one that did.
+func (d *Daemon) admit(h *home.Home, group home.Group, log *slog.Logger) (token string, err error) {
+	if group == home.NoGroup && !h.Shared() {
+		return "", nil
+	}
+	if token, err = h.Admit(group); err != nil {
+		return "", err
+	}
+	if dir := h.Obstacle(group); dir != "" && group != home.NoGroup {
+		log.Warn("the group may not be able to reach the home, because of a folder above it", "folder", dir)
+	}
+	return token, d.Node.AdmitGroup(group)
 }
 
 // URL returns where the API is served.
@@ -60,6 +106,9 @@ func (d *Daemon) Client() *client.Client { return client.New(d.URL(), d.token) }
 func (d *Daemon) Run(ctx context.Context) error {
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return d.server.Run(ctx) })
+	if d.kachery != nil {
+		g.Go(func() error { return d.kachery.Run(ctx) })
+	}
 	if !d.offline {
 		g.Go(func() error { return d.Node.Run(ctx) })
 	}
@@ -70,6 +119,13 @@ func (d *Daemon) Run(ctx context.Context) error {
 // one has, this process opens it and serves other commands too. It then calls
 // finished, so that they do not wait on its output, and outlasts them.
 func Visit(ctx context.Context, h *home.Home, log *slog.Logger, use func(*client.Client) error, finished func()) error {
+	if h.Foreign() { // only its operator may open the store
+		c, err := client.Open(h.Path())
+		if err != nil {
+			return err
+		}
+		return use(c)
+	}
 	visit, err := h.Visit(ctx)
 	if err != nil {
 		return err

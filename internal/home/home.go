@@ -109,11 +109,12 @@ func Open(dir string) (*Home, error) {
 	}
 	h := &Home{dir}
 	line, err := h.read(versionFile)
-	if errors.Is(err, fs.ErrNotExist) {
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
 		return nil, fault.Invalid.Errorf("there is no Surety home in %s\nmake one with `surety init`, or give --home", dir)
-	} else if errors.Is(err, fs.ErrPermission) {
+	case errors.Is(err, fs.ErrPermission):
 		return nil, h.notAdmitted(err)
-	} else if err != nil {
+	case err != nil:
 		return nil, err
 	}
 	switch version, err := strconv.Atoi(line); {
