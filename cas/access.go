@@ -70,9 +70,14 @@ func makeReadable(root string, itself bool) error {
 			return err
 		case info.IsDir():
 			return os.Chmod(path, 0o755)
-		case info.Mode().IsRegular() && info.Mode()&0o222 == 0 && info.Mode()&0o044 != 0o044:
+		case opensForGroup(info.Mode()):
 			return os.Chmod(path, 0o444)
 		}
 		return nil
 	})
+}
+
+// opensForGroup reports whether admitting a group changes the mode of such a file.
+func opensForGroup(mode fs.FileMode) bool {
+	return mode.IsRegular() && mode&0o222 == 0 && mode&0o044 != 0o044
 }

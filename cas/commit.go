@@ -2,47 +2,83 @@ package cas
 
 import (
 	"cmp"
-	"maps"
-	"slices"
 
 	"github.com/surety-store/surety/cas/internal/disk"
 	"github.com/surety-store/surety/cas/internal/kv"
 	"github.com/surety-store/surety/internal/codec"
 )
 
-// commit makes the draft the object o, durably, or discards it. The bytes lie
-// outside the store if linked is set.
+// finished is a draft that is ready to become an object. The bytes lie outside
+// the store if linked is set.
+type finished struct {
+	*draft
+	object Object
+	hold   Hold
+	linked string
+}
+
+// commit makes the draft the object o, durably, or discards it.
 func (d *draft) commit(o Object, h Hold, linked string) error {
-	files := slices.Collect(maps.Values(d.staged))
-	paths := make([]string, len(files))
-	for i, f := range files {
-		paths[i] = f.path
+	return d.s.commitAll([]finished{{d, o, h, linked}})
+}
+
+// commitAll makes each draft its object, with the syncs that one would take.
+// On an error, the drafts that are no objects yet are discarded.
+func (s *Store) commitAll(drafts []finished) error {
+	if len(drafts) == 0 {
+		return nil
 	}
-	err := cmp.Or(d.addManifests(), d.flush(), disk.Sync(paths...))
-	if err == nil {
-		err = d.s.install(d.set, pendingKey(d.set), files)
+	if err := s.installDrafts(drafts); err != nil {
+		discardAll(drafts)
+		return err
 	}
-	var dead setID
-	if err == nil {
-		err = d.s.write(func(b *kv.Batch) (err error) {
-			dead, err = d.publish(b, rootRecord{Object: o, Set: d.set, Since: d.set, Linked: linked}, h)
+	dead := make([]setID, len(drafts))
+	for i, f := range drafts {
+		err := s.write(func(b *kv.Batch) (err error) {
+			dead[i], err = f.publish(b, rootRecord{Object: f.object, Set: f.set, Since: f.set, Linked: f.linked}, f.hold)
 			return err
 		})
+		if err != nil {
+			discardAll(drafts[i:])
+			return err
+		}
 	}
-	if err != nil {
-		d.discard()
+	if err := s.db.Sync(); err != nil {
 		return err
 	}
-	if err := d.s.db.Sync(); err != nil {
-		return err
-	}
-	if _, stored := d.staged[o.CID]; stored {
-		d.s.noteFresh(o)
-	}
-	if dead != "" {
-		d.s.sweepOrWarn(dead)
+	for i, f := range drafts {
+		if _, stored := f.staged[f.object.CID]; stored {
+			s.noteFresh(f.object)
+		}
+		if dead[i] != "" {
+			s.sweepOrWarn(dead[i])
+		}
 	}
 	return nil
+}
+
+// installDrafts writes the drafts' records, and syncs and installs their files.
+func (s *Store) installDrafts(drafts []finished) error {
+	var files []arrival
+	var paths []string
+	for _, f := range drafts {
+		if err := cmp.Or(f.addManifests(), f.flush()); err != nil {
+			return err
+		}
+		for _, file := range f.staged {
+			files, paths = append(files, arrival{file, f.set, pendingKey(f.set)}), append(paths, file.path)
+		}
+	}
+	if err := disk.Sync(paths...); err != nil {
+		return err
+	}
+	return s.install(files...)
+}
+
+func discardAll(drafts []finished) {
+	for _, f := range drafts {
+		f.discard()
+	}
 }
 
 // publish writes the root record and returns the set that this makes needless,

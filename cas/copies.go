@@ -91,18 +91,24 @@ type staged struct {
 	copy copyRecord
 }
 
-// install gives synced files their final names, durably, on behalf of a set.
-// The claims are durable first, so a crash leaves no file that the index does
-// not know. A copy of the same CID is replaced, and thereby mended. It fails if
-// the key guard, which stands for the set, goes away.
-func (s *Store) install(set setID, guard string, files []staged) error {
+// arrival is a staged file on its way into a set, for which the key guard stands.
+type arrival struct {
+	staged
+	set   setID
+	guard string
+}
+
+// install gives synced files their final names, durably. The claims are durable
+// first, so a crash leaves no file that the index does not know. A copy of the
+// same CID is replaced, and thereby mended. It fails if a guard goes away.
+func (s *Store) install(files ...arrival) error {
 	if len(files) == 0 {
 		return nil
 	}
 	finals := make([]string, len(files))
 	for i, f := range files {
-		err := s.guarded(guard, func(b *kv.Batch) (err error) {
-			finals[i], err = s.claim(b, set, f.id, f.copy)
+		err := s.guarded(f.guard, func(b *kv.Batch) (err error) {
+			finals[i], err = s.claim(b, f.set, f.id, f.copy)
 			return err
 		})
 		if err != nil {
@@ -114,7 +120,7 @@ func (s *Store) install(set setID, guard string, files []staged) error {
 	}
 	dirs := map[string]bool{}
 	for i, f := range files {
-		if err := s.moveTo(guard, f.path, finals[i]); err != nil {
+		if err := s.moveTo(f.guard, f.path, finals[i]); err != nil {
 			return err
 		}
 		for dir := filepath.Dir(finals[i]); dir != s.home; dir = filepath.Dir(dir) {

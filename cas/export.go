@@ -25,7 +25,57 @@ func (s *Store) Export(ctx context.Context, p Place, dest string, o ExportOption
 	if err != nil {
 		return err
 	}
-	if dest, err = s.checkDest(dest, p.Dir, o.Overwrite); err != nil {
+	u := &unpacker{source: r, meter: &meter{report: o.Progress, total: p.Length}, mode: 0o666}
+	if p.Dir && p.CID != p.Root.CID {
+		u.meter.total = -1
+	}
+	return s.export(u, dest, p.Dir, o.Overwrite, func(path string) error { return u.unpack(ctx, p, path) })
+}
+
+// Part is an entry of a folder that ExportParts puts together.
+type Part struct {
+	Path  string // within the folder, with slashes
+	Place Place  // a file or page; the zero Place makes a folder
+}
+
+// ExportParts is Export for a folder that is no object, but made of files that
+// lie anywhere in the store. Each folder in parts comes before its entries.
+func (s *Store) ExportParts(ctx context.Context, parts []Part, dest string, o ExportOptions) error {
+	u := &unpacker{meter: &meter{report: o.Progress}, mode: 0o666, entries: len(parts)}
+	for _, part := range parts {
+		if !filepath.IsLocal(part.Path) || part.Place.Dir {
+			return fault.Invalid.Errorf("%.200q cannot be a part of a folder", part.Path)
+		}
+		u.meter.total += part.Place.Length
+	}
+	return s.export(u, dest, true, o.Overwrite, func(root string) error {
+		if err := os.Mkdir(root, 0o777); err != nil {
+			return cannotMake(root, err)
+		}
+		for _, part := range parts {
+			if err := s.unpackPart(ctx, u, part.Place, filepath.Join(root, part.Path)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (s *Store) unpackPart(ctx context.Context, u *unpacker, p Place, path string) (err error) {
+	if !p.CID.Defined() {
+		return cannotMake(path, os.Mkdir(path, 0o777))
+	}
+	if u.source, err = s.Reader(p.Root.CID, AnyChannel); err != nil {
+		return err
+	}
+	p.Page = true // a range is always written as a file, and never as a link that could lead outside
+	return u.unpack(ctx, p, path)
+}
+
+// export has build make a file or folder with u, and moves that to dest.
+func (s *Store) export(u *unpacker, dest string, dir, overwrite bool, build func(path string) error) error {
+	dest, err := s.checkDest(dest, dir, overwrite)
+	if err != nil {
 		return err
 	}
 	parent, name := filepath.Dir(dest), exportPrefix+rand.Text()
@@ -41,11 +91,7 @@ func (s *Store) Export(ctx context.Context, p Place, dest string, o ExportOption
 	defer s.removeOrWarn(work)
 
 	built := filepath.Join(work, "new")
-	u := unpacker{source: r, meter: &meter{report: o.Progress, total: p.Length}, mode: 0o666}
-	if p.Dir && p.CID != p.Root.CID {
-		u.meter.total = -1
-	}
-	if err := u.unpack(ctx, p, built); err != nil {
+	if err := build(built); err != nil {
 		return err
 	}
 	if err := disk.SyncTree(work, u.entries); err != nil {
@@ -53,9 +99,9 @@ func (s *Store) Export(ctx context.Context, p Place, dest string, o ExportOption
 	}
 	switch err = disk.RenameNew(built, dest); {
 	case !errors.Is(err, fs.ErrExist):
-	case !o.Overwrite:
+	case !overwrite:
 		err = exists(dest)
-	case p.Dir:
+	case dir:
 		err = disk.Swap(built, dest, work+".old")
 	default:
 		err = os.Rename(built, dest)

@@ -91,7 +91,7 @@ func (v view) layOut(ctx context.Context, id cid.Cid, start, end int64) (string,
 }
 
 func (v view) install(f staged) (string, error) {
-	if err := v.s.install(v.root.Set, liveKey(v.root.Set), []staged{f}); err != nil {
+	if err := v.s.install(arrival{f, v.root.Set, liveKey(v.root.Set)}); err != nil {
 		return "", err
 	}
 	return v.storedPath(f.id)

@@ -147,22 +147,28 @@ func (p *putter) putStream(ctx context.Context, r io.Reader, where item) (Object
 	if err != nil {
 		return Object{}, err
 	}
-	root, err := unixfs.BuildFile(h.leaves, p.addInline)
+	return p.addHashed(h, where, temp, small)
+}
+
+// addHashed adds a file that has been read. A stored one waits at temp, and
+// small is all of an inline one.
+func (d *draft) addHashed(h hashed, where item, temp string, small []byte) (Object, error) {
+	root, err := unixfs.BuildFile(h.leaves, d.addInline)
 	if where.Stored {
-		err = errors.Join(err, p.stage(staged{root.CID, temp, copyRecord{SHA1: h.SHA1}}))
+		err = errors.Join(err, d.stage(staged{root.CID, temp, copyRecord{SHA1: h.SHA1}}))
 	}
 	for i := 0; err == nil && i < len(h.leaves); i++ {
 		at := location{Offset: int64(i) * unixfs.LeafSize, Length: int(h.leaves[i].Size), CRC: h.checksums[i]}
 		if where.Stored || where.Outside != "" {
 			at.File = wireCID{root.CID}
 		}
-		err = p.addBlock(h.leaves[i].CID, at, small)
+		err = d.addBlock(h.leaves[i].CID, at, small)
 	}
 	if err != nil {
 		return Object{}, err
 	}
 	where.Size, where.SHA1, where.Pages = h.Size, h.SHA1, h.Pages
-	return p.addFile(root, where)
+	return d.addFile(root, where)
 }
 
 func cannotRead(path string, err error) error {

@@ -51,6 +51,24 @@ func rename(from, to string, flags uint) error {
 	}
 }
 
+// Reflink makes a new read-only file that shares the blocks of from, and that
+// later writes to from do not reach.
+func Reflink(from, to string) error {
+	source, err := os.OpenFile(from, os.O_RDONLY|unix.O_NONBLOCK|NoFollow, 0)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	clone, err := os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o444)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(unix.IoctlFileClone(int(clone.Fd()), int(source.Fd())), clone.Close()); err != nil {
+		return errors.Join(err, os.Remove(to))
+	}
+	return nil
+}
+
 func detailsOf(info fs.FileInfo) details {
 	st, ok := info.Sys().(*syscall.Stat_t)
 	if !ok {

@@ -23,4 +23,7 @@ func renameExclusive(_, _ string) error { return errors.ErrUnsupported }
 
 func exchange(_, _ string) error { return errors.ErrUnsupported }
 
+// Reflink fails: it is known only on Linux.
+func Reflink(_, _ string) error { return errors.ErrUnsupported }
+
 func detailsOf(fs.FileInfo) details { return details{} }
