@@ -1,5 +1,19 @@
 package api
 
-import "github.com/danielgtaylor/huma/v2"
+import (
+	"github.com/danielgtaylor/huma/v2"
 
-func (s *Server) routeKachery(huma.API) {}
+	"github.com/surety-store/surety/client"
+)
+
+type importing struct {
+	OnChannel
+	Dir string `query:"dir" doc:"Absolute, on the node's machine"`
+	Put bool   `query:"put" doc:"Also put it on the channel"`
+}
+
+func (s *Server) routeKachery(api huma.API) {
+	long(api, "POST kachery-import", "Take in a kachery store", func(w work, in *importing) (client.Import, error) {
+		return s.node.ImportKachery(w.ctx, in.Channel, in.Dir, client.ImportOptions{Put: in.Put}, w.observe)
+	})
+}

@@ -62,30 +62,39 @@ func (n *Node) lookUp(on string, name cas.Name, local func(cas.Place) error, rem
 
 // Get brings a file or tree into the store, and copies it to o.Output if set.
 func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, observe Observer) (client.Location, error) {
-	name, err := n.parseName(ctx, on, uri)
-	if err != nil {
-		return client.Location{}, err
-	}
 	if err := n.checkOutput(o); err != nil {
 		return client.Location{}, err
 	}
+	t, err := n.resolve(ctx, on, uri, keeping)
+	if err != nil {
+		return client.Location{}, err
+	}
 	location := client.Location{Path: o.Output}
-	deliver := func(place cas.Place) (err error) {
+	if t.dir != nil {
+		return location, n.getIndexed(ctx, on, t, o, observe)
+	}
+	err = n.obtain(ctx, on, t.name, observe.phase("fetching"), func(place cas.Place) (err error) {
 		if o.Output == "" {
 			location.Path, err = n.store.Path(ctx, place)
 			return err
 		}
 		return n.store.Export(ctx, place, o.Output, cas.ExportOptions{Overwrite: o.Overwrite, Progress: observe.phase("writing")})
-	}
+	})
+	return location, err
+}
+
+// obtain calls deliver with name's place in the store, after fetching it if it
+// is missing or deliver finds it damaged.
+func (n *Node) obtain(ctx context.Context, on string, name cas.Name, progress cas.Progress, deliver func(cas.Place) error) error {
 	wanted := name
-	err = n.lookUp(on, name, func(place cas.Place) error {
+	return n.lookUp(on, name, func(place cas.Place) error {
 		wanted = cas.Name{CID: place.Root.CID} // should it be damaged, the whole is mended
 		if err := n.keepFromEviction(place.Root.CID, name.Label); err != nil {
 			return err
 		}
 		return deliver(place)
 	}, func(c *channel) error {
-		place, err := c.peering.Get(ctx, wanted, observe.phase("fetching"))
+		place, err := c.peering.Get(ctx, wanted, progress)
 		if mended, missing := n.store.Locate(name, cas.AnyChannel); err == nil && missing == nil {
 			place = mended
 		}
@@ -94,7 +103,6 @@ func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, obs
 		}
 		return deliver(place)
 	})
-	return location, err
 }
 
 // keepFromEviction makes the user's own an object that only a cache holds.
@@ -140,14 +148,18 @@ func inside(dir, path string) bool {
 // read calls use with name's place and a source of its blocks: the store or,
 // failing that, the channel.
 func (n *Node) read(ctx context.Context, on string, name cas.Name, use func(cas.Place, cas.Source) error) error {
-	return n.lookUp(on, name, func(place cas.Place) error {
-		reader, err := n.store.Reader(place.Root.CID, cas.AnyChannel)
-		if err != nil {
-			return err
-		}
-		defer reader.Close()
-		return use(place, reader)
-	}, func(c *channel) error { return c.peering.Open(ctx, name, use) })
+	return n.lookUp(on, name,
+		func(place cas.Place) error { return n.readStored(place, use) },
+		func(c *channel) error { return c.peering.Open(ctx, name, use) })
+}
+
+func (n *Node) readStored(place cas.Place, use func(cas.Place, cas.Source) error) error {
+	reader, err := n.store.Reader(place.Root.CID, cas.AnyChannel)
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	return use(place, reader)
 }
 
 // Cat writes a range of a file to the writer that begin returns. It calls

@@ -20,10 +20,14 @@ import (
 
 // Stat describes a file or tree, from the store, the ledger or a peer.
 func (n *Node) Stat(ctx context.Context, on, uri string) (client.File, error) {
-	name, err := n.parseName(ctx, on, uri)
+	t, err := n.resolve(ctx, on, uri, reading)
 	if err != nil {
 		return client.File{}, err
 	}
+	if t.dir != nil {
+		return n.statIndexed(t)
+	}
+	name := t.name
 	channels, err := n.matching(on)
 	if err != nil {
 		return client.File{}, err
@@ -95,12 +99,15 @@ func describePlace(p cas.Place, name cas.Name, holders []peer.ID) client.File {
 	return file
 }
 
-func describeHeld(held cas.Held, holders []peer.ID) client.File {
-	label := ""
+func labelOf(held cas.Held) (label string) {
 	for _, h := range held.Holds {
 		label = cmp.Or(label, h.Label)
 	}
-	file := describeObject(held.Object, label, holders)
+	return label
+}
+
+func describeHeld(held cas.Held, holders []peer.ID) client.File {
+	file := describeObject(held.Object, labelOf(held), holders)
 	file.Local, file.Shared = true, held.Linked
 	return file
 }
@@ -167,10 +174,14 @@ func (n *Node) bagOn(c *channel) (bond.View, bond.BagID, error) {
 }
 
 func (n *Node) listDirectory(ctx context.Context, on, uri string) (files []client.File, _ error) {
-	name, err := n.parseName(ctx, on, uri)
+	t, err := n.resolve(ctx, on, uri, reading)
 	if err != nil {
 		return nil, err
 	}
+	if t.dir != nil {
+		return n.listIndexed(t), nil
+	}
+	name := t.name
 	err = n.read(ctx, on, name, func(place cas.Place, src cas.Source) error {
 		if !place.Dir {
 			files = []client.File{describePlace(place, name, nil)}

@@ -17,7 +17,7 @@ import (
 // this node's own copy. What the node keeps as a provider stays until the
 // ledger says otherwise.
 func (n *Node) Remove(ctx context.Context, on, uri string, o client.RemoveOptions, observe Observer) (client.Removal, error) {
-	name, err := n.parseName(ctx, on, uri)
+	name, err := n.localName(ctx, uri)
 	if err != nil {
 		return client.Removal{}, err
 	}

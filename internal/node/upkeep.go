@@ -52,11 +52,14 @@ func (n *Node) toVerify(ctx context.Context, uri string) (objects []cas.Held, _ 
 		}
 		return objects, nil
 	}
-	name, err := n.parseName(ctx, "", uri)
+	t, err := n.resolve(ctx, "", uri, storeOnly)
 	if err != nil {
 		return nil, err
 	}
-	place, err := n.locateEvenChanged(name)
+	if t.dir != nil {
+		return n.storedOf(t)
+	}
+	place, err := n.locateEvenChanged(t.name)
 	if err != nil {
 		return nil, err
 	}
