@@ -84,7 +84,7 @@ func (r *run) setMutable(key, value []byte) error {
 	if !json.Valid(value) {
 		return fault.Corrupt.Errorf("the value is not JSON")
 	}
-	set, err := r.Target.Mutables.Set(key, value, false)
+	set, err := r.Mutables.Set(key, value, false)
 	if err != nil {
 		return err
 	}
@@ -92,7 +92,7 @@ func (r *run) setMutable(key, value []byte) error {
 		r.Import.Mutables.Added++
 		return nil
 	}
-	here, _, err := r.Target.Mutables.Get(key)
+	here, _, err := r.Mutables.Get(key)
 	if err != nil {
 		return err
 	}
