@@ -1,0 +1,43 @@
+package main
+
+import (
+	"encoding/json"
+	"strings"
+	"testing"
+	"testing/iotest"
+
+	"golang.org/x/text/encoding/unicode"
+
+	"github.com/surety-store/surety/feeds"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+func TestFeedInput(t *testing.T) {
+	const clean = "{\"é\": 12345678901234567890123}\n\"😀\"\nnull"
+	messy := "\r\n" + strings.ReplaceAll(clean, "\n", " \r\n\t\r\n") + "\r\n"
+	inputs := []string{clean, messy, "\ufeff" + messy, strings.ReplaceAll(clean, "\n", "\r"), strings.ReplaceAll(clean, "\n", "\n\ufeff")}
+	for _, order := range []unicode.Endianness{unicode.LittleEndian, unicode.BigEndian} {
+		for _, mark := range []unicode.BOMPolicy{unicode.UseBOM, unicode.IgnoreBOM} {
+			wide, _ := unicode.UTF16(order, mark).NewEncoder().String(messy)
+			inputs = append(inputs, wide)
+		}
+	}
+	for _, input := range inputs {
+		var got []string
+		err := scanMessages(iotest.OneByteReader(strings.NewReader(input)), func(m json.RawMessage) { got = append(got, string(m)) })
+		if err != nil || strings.Join(got, "\n") != clean {
+			t.Errorf("%q gives %q, %v", input, got, err)
+		}
+	}
+
+	for bad, words := range map[string]string{
+		"{a}": "not JSON", "1 2": "not JSON", "\"\xe9\"": "UTF-8",
+		strings.Repeat("1", feeds.MaxMessage+1): "limit", strings.Repeat("1", 2*feeds.MaxMessage): "limit",
+	} {
+		taken := 0
+		err := scanMessages(strings.NewReader("1\r\n\r\n2\n"+bad+"\n3\n"), func(json.RawMessage) { taken++ })
+		if fault.Of(err) != fault.Invalid || taken != 2 || !strings.Contains(err.Error(), "line 4") || !strings.Contains(err.Error(), words) {
+			t.Errorf("%.20q: took %d, %v", bad, taken, err)
+		}
+	}
+}
