@@ -149,7 +149,10 @@ func (s *Service) round(ctx context.Context, w Writer, ref Ref, group []*appendi
 		}
 		a.next = uint64(len(messages))
 	}
-	end, err := s.store.sign(s.scope, w.Key, ref, messages)
+	// Signing is serial and takes most of the time, so the holders work meanwhile.
+	early := s.pushEarly(ref, answers, len(messages)/signedAtOnce)
+	end, err := s.store.sign(s.scope, w.Key, ref, messages, early.written)
+	early.close()
 	if err != nil {
 		return err
 	}
@@ -158,7 +161,7 @@ func (s *Service) round(ctx context.Context, w Writer, ref Ref, group []*appendi
 		a.next += start
 	}
 	s.advertise(ref.Feed)
-	return s.replicate(ctx, ref, holders, answers, start, end)
+	return s.replicate(ctx, ref, holders, answers, early, start, end)
 }
 
 // learnHead brings this node's log up to those of the holders, of which a

@@ -184,7 +184,8 @@ func (s *Service) survey(ctx context.Context, of []peer.ID, q query, enough int,
 		}
 		if count(answers, good) < enough {
 			continue
-		} else if s.peers.allSilent(pending) {
+		}
+		if s.peers.allSilent(pending) {
 			break
 		} else if late == nil {
 			late = time.After(stragglerWait)

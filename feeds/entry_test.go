@@ -177,3 +177,11 @@ func TestImport(t *testing.T) {
 		}
 	}
 }
+
+// Signing is serial, so it bounds the rate of appends to one log.
+func BenchmarkSigning(b *testing.B) {
+	key, entries := keyOf(1), []Entry{{Message: bytes.Repeat([]byte{'1'}, 200)}}
+	for ref := (Ref{Feed: IDOf(key)}); b.Loop(); {
+		link(key, ref, head{}, entries)
+	}
+}

@@ -10,9 +10,62 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
+// earlyPushes send the first parts of a batch while the rest is being signed.
+type earlyPushes map[peer.ID]earlyPush
+
+type earlyPush struct {
+	lengths chan uint64 // what is on this node's disk
+	done    chan uint64 // what is on the holder's
+}
+
+// pushEarly starts a push to each holder that has the whole log so far.
+func (s *Service) pushEarly(ref Ref, heads []answer, parts int) earlyPushes {
+	if parts == 0 {
+		return nil
+	}
+	early := earlyPushes{}
+	ours, err := s.store.head(local, ref)
+	for _, a := range heads {
+		e := earlyPush{make(chan uint64, parts), make(chan uint64, 1)}
+		if err == nil && a.ok() && a.Head == ours && s.server.Go(func(ctx context.Context) {
+			reached := ours.Length
+			for length := range e.lengths {
+				if s.push(ctx, a.peer, ref, reached, length) != nil {
+					break // replicate tries again, and reports
+				}
+				reached = length
+			}
+			e.done <- reached
+		}) {
+			early[a.peer] = e
+		}
+	}
+	return early
+}
+
+func (early earlyPushes) written(length uint64) {
+	for _, e := range early {
+		e.lengths <- length
+	}
+}
+
+func (early earlyPushes) close() {
+	for _, e := range early {
+		close(e.lengths)
+	}
+}
+
+// reached waits for the push to p, if there is one, and returns how far it got.
+func (early earlyPushes) reached(p peer.ID) uint64 {
+	if e, ok := early[p]; ok {
+		return <-e.done
+	}
+	return 0
+}
+
 // replicate sends every holder what it lacks, and returns once a majority has
 // the log up to end. The others are served in the background.
-func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, heads []answer, start, end uint64) error {
+func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, heads []answer, early earlyPushes, start, end uint64) error {
 	current := func(a answer) bool { return a.ok() && a.Head.Length >= start }
 	results := make(chan answer, len(holders))
 	for _, p := range holders {
@@ -23,7 +76,7 @@ func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, hea
 		started := s.server.Go(func(ctx context.Context) {
 			a := answer{reply: reply{Ready: true}, peer: p}
 			if needed {
-				a.err = s.push(ctx, p, ref, from, end)
+				a.err = s.push(ctx, p, ref, max(from, early.reached(p)), end)
 			} else {
 				a.err = s.pushToLaggard(ctx, p, ref, from)
 			}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -83,6 +84,11 @@ func TestThreeHolders(t *testing.T) {
 	for _, holder := range p {
 		holder.awaitLength(sub(0), 100)
 	}
+
+	// A batch that is signed in parts arrives whole.
+	many := slices.Repeat(want, 25)
+	writer.mustAdd(w, Subfeed{6}, many...)
+	reader.reads(sub(6), 0, strings.Join(many, " "))
 
 	// The largest message travels, and a larger one is refused.
 	large := `"` + strings.Repeat("x", MaxMessage-2) + `"`

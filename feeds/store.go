@@ -18,6 +18,9 @@ import (
 // batchBytes is how much of a log is read, sent or checked at once.
 const batchBytes = 1 << 20
 
+// signedAtOnce is some tens of milliseconds of signing, far above the cost of a sync.
+const signedAtOnce = 1024
+
 // scope is whose view of a log a head describes. Each log is stored once, and
 // a channel sees only the part of it that was written to or read from there.
 type scope bond.ChannelID
@@ -140,11 +143,12 @@ func (s *Store) Append(key ed25519.PrivateKey, sub Subfeed, messages [][]byte) (
 	if err := checkMessages(messages); err != nil {
 		return 0, err
 	}
-	return s.sign(local, key, Ref{IDOf(key), sub}, messages)
+	return s.sign(local, key, Ref{IDOf(key), sub}, messages, func(uint64) {})
 }
 
-// sign adds messages to a log, and lets sc see all of it.
-func (s *Store) sign(sc scope, key ed25519.PrivateKey, ref Ref, messages [][]byte) (next uint64, _ error) {
+// sign adds messages to a log, and lets sc see all of it. Of many messages,
+// it commits a part at a time, and tells written the length before each next one.
+func (s *Store) sign(sc scope, key ed25519.PrivateKey, ref Ref, messages [][]byte, written func(uint64)) (next uint64, _ error) {
 	st := s.lock(ref)
 	defer st.Unlock()
 	end, err := load[head](s.db, local.key(tableHeads, ref))
@@ -154,6 +158,13 @@ func (s *Store) sign(sc scope, key ed25519.PrivateKey, ref Ref, messages [][]byt
 	entries, now := make([]Entry, len(messages)), time.Now().UnixMilli()
 	for i, m := range messages {
 		entries[i] = Entry{Time: now, Message: m}
+	}
+	for ; len(entries) > signedAtOnce; entries = entries[signedAtOnce:] {
+		end = link(key, ref, end, entries[:signedAtOnce])
+		if err := s.commit(st, sc, ref, entries[:signedAtOnce], end); err != nil {
+			return 0, err
+		}
+		written(end.Length)
 	}
 	end = link(key, ref, end, entries)
 	return end.Length, s.commit(st, sc, ref, entries, end)
