@@ -62,12 +62,13 @@ func appendLines(ctx context.Context, c *client.Client, args []string) (total cl
 		// Empty input still checks the key, and sends what was written off the channel.
 		if len(messages) > 0 || first && err == nil {
 			r, failed := c.AppendFeed(ctx, args[0], messages...)
-			if ctx.Err() != nil {
+			switch {
+			case ctx.Err() != nil:
 				note("%s went in, and %d more may have", entryCount(total.Appended), len(messages))
 				return total, ctx.Err()
-			} else if failed != nil && first {
+			case failed != nil && first:
 				return total, failed
-			} else if failed != nil {
+			case failed != nil:
 				return total, fmt.Errorf("%s went in, but for the next %d: %w", entryCount(total.Appended), len(messages), failed)
 			}
 			r.Appended += total.Appended

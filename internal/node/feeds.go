@@ -17,7 +17,7 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-// LocalOnly, in place of a channel's name, means this machine alone.
+// LocalOnly in place of a channel's name means this machine alone.
 const LocalOnly = "*local*"
 
 const feedsDir = "feeds"
