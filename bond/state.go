@@ -65,7 +65,7 @@ func each[T any](s *state, prefix key) iter.Seq[T] {
 		if s.err != nil {
 			return
 		}
-		err := s.r.Scan([]byte(prefix), func(k, data []byte) bool {
+		err := s.r.Scan([]byte(prefix), nil, func(k, data []byte) bool {
 			v, ok := decode[T](s, key(k), data)
 			return ok && yield(v) && s.err == nil
 		})

@@ -10,9 +10,10 @@ import (
 type Reader interface {
 	// Get returns nil if the key is absent.
 	Get(key []byte) ([]byte, error)
-	// Scan calls fn with each whole key that has the prefix, in ascending
-	// order, until it returns false. fn may call Get, and keeps neither slice.
-	Scan(prefix []byte, fn func(key, value []byte) bool) error
+	// Scan calls fn with each whole key that has the prefix and is not before
+	// prefix ‖ from, in ascending order, until it returns false. fn may call Get
+	// and Scan, and keeps neither slice.
+	Scan(prefix, from []byte, fn func(key, value []byte) bool) error
 }
 
 // Store is a Reader that can be written. The rules never write during a Scan,
@@ -36,10 +37,10 @@ func (o *overlay) Get(key []byte) ([]byte, error) {
 	return o.base.Get(key)
 }
 
-func (o *overlay) Scan(prefix []byte, fn func(key, value []byte) bool) error {
+func (o *overlay) Scan(prefix, from []byte, fn func(key, value []byte) bool) error {
 	var written []string
 	for k := range o.writes {
-		if strings.HasPrefix(k, string(prefix)) {
+		if rest, ok := strings.CutPrefix(k, string(prefix)); ok && rest >= string(from) {
 			written = append(written, k)
 		}
 	}
@@ -53,7 +54,7 @@ func (o *overlay) Scan(prefix []byte, fn func(key, value []byte) bool) error {
 			more = fn([]byte(k), value)
 		}
 	}
-	err := o.base.Scan(prefix, func(key, value []byte) bool {
+	err := o.base.Scan(prefix, from, func(key, value []byte) bool {
 		for more && len(written) > 0 && written[0] <= string(key) {
 			takeWritten()
 		}

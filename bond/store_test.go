@@ -23,7 +23,7 @@ func TestOverlayReadsAsIfFlushed(t *testing.T) {
 
 		prefix, limit := rapid.StringMatching("[abc]?").Draw(t, "prefix"), rapid.IntRange(1, 13).Draw(t, "limit")
 		scan := func(r Reader) (seen []string) {
-			wantFault(t, r.Scan([]byte(prefix), func(k, v []byte) bool {
+			wantFault(t, r.Scan([]byte(prefix), nil, func(k, v []byte) bool {
 				seen = append(seen, string(k)+"="+string(v))
 				return len(seen) < limit
 			}), fault.None, "")
@@ -52,8 +52,8 @@ func (f *failing) Get(k []byte) ([]byte, error) {
 	return f.data[string(k)], f.call(func() error { return nil })
 }
 
-func (f *failing) Scan(prefix []byte, fn func(k, v []byte) bool) error {
-	return f.call(func() error { return f.memory.Scan(prefix, fn) })
+func (f *failing) Scan(prefix, from []byte, fn func(k, v []byte) bool) error {
+	return f.call(func() error { return f.memory.Scan(prefix, from, fn) })
 }
 
 func (f *failing) Set(k, v []byte) error { return f.call(func() error { return f.memory.Set(k, v) }) }

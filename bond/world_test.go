@@ -33,11 +33,11 @@ func (m *memory) clone() *memory { return &memory{data: maps.Clone(m.data), jour
 
 func (m *memory) Get(key []byte) ([]byte, error) { return m.data[string(key)], nil }
 
-func (m *memory) Scan(prefix []byte, fn func(key, value []byte) bool) error {
+func (m *memory) Scan(prefix, from []byte, fn func(key, value []byte) bool) error {
 	m.scanning++
 	defer func() { m.scanning-- }()
 	for _, k := range m.keys(key(prefix)) {
-		if !fn([]byte(k), m.data[k]) {
+		if k[len(prefix):] >= string(from) && !fn([]byte(k), m.data[k]) {
 			break
 		}
 	}

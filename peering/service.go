@@ -36,6 +36,8 @@ type Config struct {
 	Net     *p2p.Channel
 	Ledger  *chain.Chain
 	Account ed25519.PrivateKey
+	// Dir is a folder for what the service remembers across restarts.
+	Dir string
 	// WrapSender, if set, stands between the store and the wire. Simulations
 	// use it to make a node misbehave.
 	WrapSender func(Sender) Sender

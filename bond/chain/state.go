@@ -69,8 +69,8 @@ func (s *state) height() bond.Height { return bond.Height(s.tree.Version() - 1) 
 
 func (s *state) Get(key []byte) ([]byte, error) { return s.tree.Get(key) }
 
-func (s *state) Scan(prefix []byte, fn func(key, value []byte) bool) error {
-	return scan(s.tree.ImmutableTree, prefix, fn)
+func (s *state) Scan(prefix, from []byte, fn func(key, value []byte) bool) error {
+	return scan(s.tree.ImmutableTree, prefix, from, fn)
 }
 
 // Set skips a write that changes nothing: it would still change the tree's
@@ -143,9 +143,9 @@ func (s *snapshot) Get(key []byte) ([]byte, error) {
 	return s.tree.Get(key)
 }
 
-func (s *snapshot) Scan(prefix []byte, fn func(key, value []byte) bool) error {
+func (s *snapshot) Scan(prefix, from []byte, fn func(key, value []byte) bool) error {
 	defer runtime.KeepAlive(s)
-	return scan(s.tree, prefix, fn)
+	return scan(s.tree, prefix, from, fn)
 }
 
 // check tries tx as if it were alone in the next block.
@@ -171,8 +171,9 @@ func (s *snapshot) decides(key bond.ValidatorKey) bool {
 }
 
 // scan counts the keys first, because iavl's iterator takes a failed read for the end.
-func scan(t *iavl.ImmutableTree, prefix []byte, fn func(key, value []byte) bool) error {
-	first, _, err := t.GetWithIndex(prefix)
+func scan(t *iavl.ImmutableTree, prefix, from []byte, fn func(key, value []byte) bool) error {
+	start := slices.Concat(prefix, from)
+	first, _, err := t.GetWithIndex(start)
 	if err != nil {
 		return err
 	}
@@ -185,7 +186,7 @@ func scan(t *iavl.ImmutableTree, prefix []byte, fn func(key, value []byte) bool)
 	if first == last {
 		return nil
 	}
-	it := iavl.NewIterator(prefix, end, true, t)
+	it := iavl.NewIterator(start, end, true, t)
 	for ; it.Valid(); it.Next() {
 		if !fn(it.Key(), it.Value()) {
 			return nil

@@ -73,7 +73,7 @@ func TestLargeVersionIsOneWrite(t *testing.T) {
 	}
 
 	seen := 0
-	err := snap.Scan([]byte("\xff"), func(_, _ []byte) bool {
+	err := snap.Scan([]byte("\xff"), nil, func(_, _ []byte) bool {
 		seen++
 		db.broken.Store(seen >= 10)
 		return true
@@ -95,7 +95,7 @@ func TestPruningSparesLiveViews(t *testing.T) {
 		return commitState(t, s)
 	}
 	read := func(snap *snapshot) (all []byte) {
-		if err := snap.Scan([]byte("\xff"), func(_, v []byte) bool { all = append(all, v...); return true }); err != nil {
+		if err := snap.Scan([]byte("\xff"), nil, func(_, v []byte) bool { all = append(all, v...); return true }); err != nil {
 			t.Error(err)
 		}
 		return all

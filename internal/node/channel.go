@@ -98,6 +98,7 @@ func (n *Node) openChannel(m admit.Membership) (*channel, error) {
 		}
 		c.peering = peering.New(peering.Config{
 			Store: n.store, Net: c.net, Ledger: c.ledger, Account: n.keys.Account, WrapSender: n.options.WrapSender, Log: log,
+			Dir: n.home.Path(channelsDir, c.id, "peering"),
 		})
 		c.desk = &admit.Desk{
 			Host: n.host, Net: c.net, Ledger: c.ledger, Genesis: m.Genesis, Account: n.keys.Account,
