@@ -100,6 +100,7 @@ func (d *draft) publish(b *kv.Batch, r rootRecord, h Hold) (dead setID, err erro
 	case exists:
 		r.Since, r.Holds, dead = old.Since, old.Holds, old.Set
 		d.s.replaced++
+		b.Delete(damagedKey(id))
 		if err := d.s.inheritClaims(b, old.Set, d.set); err != nil {
 			return "", err
 		}

@@ -87,7 +87,7 @@ func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOption
 // holdIfIntact spares the fetch of an object that the channel has in good order.
 func (s *Store) holdIfIntact(ctx context.Context, id cid.Cid, o FetchOptions) (object Object, held bool, err error) {
 	r, err := s.root(id, o.Hold.Channel)
-	if err != nil || r.Linked != "" || (view{s: s, root: r}).checkAll(ctx, nil) != nil {
+	if err != nil || r.Linked != "" || r.Damaged || (view{s: s, root: r}).checkAll(ctx, nil) != nil {
 		return Object{}, false, nil
 	}
 	if err := o.accept(r.Object); err != nil {

@@ -62,7 +62,7 @@ func wantKind(t testing.TB, err error, kind fault.Kind, mentions ...string) {
 func newStore(t testing.TB) *Store { return openAt(t, t.TempDir()) }
 
 func openAt(t testing.TB, home string) *Store {
-	s := must(Open(home, nil))
+	s := must(Open(home, Options{}))
 	t.Cleanup(func() { check(s.Close()) })
 	return s
 }

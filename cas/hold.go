@@ -29,7 +29,7 @@ func (r *rootRecord) add(h Hold) {
 	}
 }
 
-func (r rootRecord) held() Held { return Held{r.Object, r.Holds, r.Linked} }
+func (r rootRecord) held() Held { return Held{r.Object, r.Holds, r.Linked, r.Damaged} }
 
 // root returns the record of an object that channel may see, or fault.NotFound.
 func (s *Store) root(id cid.Cid, channel string) (rootRecord, error) {
@@ -118,6 +118,7 @@ func (s *Store) Release(root cid.Cid, h Hold) error {
 			return nil
 		}
 		b.Delete(rootKey(root))
+		b.Delete(damagedKey(root))
 		dead = r.Set
 		retire(b, dead)
 		return nil
@@ -127,6 +128,16 @@ func (s *Store) Release(root cid.Cid, h Hold) error {
 	}
 	_, err = s.sweep(dead)
 	return err
+}
+
+// ReleaseAll is Release for many objects at once.
+func (s *Store) ReleaseAll(roots []cid.Cid, h Hold) error {
+	for _, root := range roots {
+		if err := s.Release(root, h); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // retire marks a set for sweeping.

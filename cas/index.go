@@ -27,10 +27,12 @@ const (
 	lastSetKey    = "/last"
 	rootPrefix    = "/o/"
 	pendingPrefix = "/w/"
+	damagedPrefix = "/x/"
 	inlinePrefix  = "/d/"
 )
 
 func rootKey(id cid.Cid) string            { return rootPrefix + keyOf(id) }
+func damagedKey(id cid.Cid) string         { return damagedPrefix + keyOf(id) }
 func liveKey(set setID) string             { return "/s/" + string(set) }
 func pendingKey(set setID) string          { return pendingPrefix + string(set) }
 func resumeKey(name string) string         { return "/r/" + name }
@@ -65,11 +67,12 @@ func (set setID) next() setID {
 
 // rootRecord makes a set an object. It is written last and deleted first.
 type rootRecord struct {
-	Object Object `cbor:"1,keyasint"`
-	Set    setID  `cbor:"2,keyasint"`
-	Since  setID  `cbor:"3,keyasint"` // the object's first set
-	Holds  []Hold `cbor:"4,keyasint"`
-	Linked string `cbor:"5,keyasint,omitempty"`
+	Object  Object `cbor:"1,keyasint"`
+	Set     setID  `cbor:"2,keyasint"`
+	Since   setID  `cbor:"3,keyasint"` // the object's first set
+	Holds   []Hold `cbor:"4,keyasint"`
+	Linked  string `cbor:"5,keyasint,omitempty"`
+	Damaged bool   `cbor:"6,keyasint,omitempty"`
 }
 
 func (r rootRecord) visible(channel string) bool {

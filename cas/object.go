@@ -61,6 +61,8 @@ type Held struct {
 	Object
 	Holds  []Hold
 	Linked string // the outside path, if the bytes lie there
+	// Damaged is set once bytes of the object were found wrong or missing, until it is mended.
+	Damaged bool
 }
 
 // Progress is told how many bytes are done, often and from any goroutine.

@@ -75,6 +75,7 @@ func (v view) successor(channel string, failure error) (view, error) {
 	now, err := v.s.root(v.root.Object.CID, channel)
 	if err == nil && now.Set == v.root.Set {
 		err = failure
+		view{s: v.s, root: now}.noteDamage(failure)
 	}
 	v.root = now
 	return v, err

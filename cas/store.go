@@ -12,7 +12,6 @@ import (
 
 	"github.com/ipfs/go-cid"
 
-	"github.com/surety-store/surety/cas/internal/disk"
 	"github.com/surety-store/surety/cas/internal/kv"
 	"github.com/surety-store/surety/internal/durable"
 	"github.com/surety-store/surety/internal/fault"
@@ -32,12 +31,19 @@ const indexReserve = 16 << 20
 
 func storeDirs() []string { return []string{indexDir, sha1Dir, cidDir, treesDir, tmpDir} }
 
+// Options are the options of Open.
+type Options struct {
+	Log   *slog.Logger
+	Quota int64 // the most bytes that the store may take; 0 is no limit
+}
+
 // Store keeps objects on disk. It is safe for concurrent use.
 type Store struct {
-	home string
-	log  *slog.Logger
-	db   *kv.DB
-	busy keyedLock // fetches, lay-outs and checks of shared files
+	home  string
+	quota int64
+	log   *slog.Logger
+	db    *kv.DB
+	busy  keyedLock // fetches, lay-outs and checks of shared files
 
 	// sweeping admits one sweep at a time, so that while it runs the
 	// references of other sets can only grow. It is taken before the others.
@@ -53,20 +59,21 @@ type Store struct {
 	mu       sync.Mutex
 	lastSet  setID
 	replaced int // how often an object got a new set
+	watchers map[chan struct{}]bool
 	fresh    map[cid.Cid]freshCopy
 }
 
 // Open opens or makes the store in home, clears what crashed puts left and
 // keeps partial fetches. The caller sees to it that only one process does so.
-func Open(home string, log *slog.Logger) (*Store, error) {
-	s, err := open(home, log)
+func Open(home string, o Options) (*Store, error) {
+	s, err := open(home, o)
 	if err != nil {
 		return nil, fmt.Errorf("open the store in %q: %w", home, err)
 	}
 	return s, nil
 }
 
-func open(home string, log *slog.Logger) (*Store, error) {
+func open(home string, o Options) (*Store, error) {
 	home, err := filepath.Abs(home)
 	if err != nil {
 		return nil, err
@@ -76,6 +83,7 @@ func open(home string, log *slog.Logger) (*Store, error) {
 			return nil, err
 		}
 	}
+	log := o.Log
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
@@ -83,7 +91,7 @@ func open(home string, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{home: home, log: log, db: db, fresh: map[cid.Cid]freshCopy{}}
+	s := &Store{home: home, log: log, db: db, quota: o.Quota, watchers: map[chan struct{}]bool{}, fresh: map[cid.Cid]freshCopy{}}
 	if err := s.load(); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
@@ -117,15 +125,6 @@ func (s *Store) Close() error { return s.db.Close() }
 
 func (s *Store) path(parts ...string) string {
 	return filepath.Join(s.home, filepath.Join(parts...))
-}
-
-// needRoom refuses to start on size more bytes if the disk cannot take them.
-func (s *Store) needRoom(size int64) error {
-	if free := disk.Free(s.home); size+indexReserve > free {
-		return fault.Refused.Errorf("%w: %d more bytes do not fit in %q, where %d are free and %d kept in reserve",
-			syscall.ENOSPC, size, s.home, free, indexReserve)
-	}
-	return nil
 }
 
 // keyedLock is a lock for each key. The zero value is ready.

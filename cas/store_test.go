@@ -55,7 +55,7 @@ func TestNewerFormatIsRefused(t *testing.T) {
 	s := newStore(t)
 	check(s.write(func(b *kv.Batch) error { b.Put(versionKey, []byte("2")); return nil }))
 	check(s.Close())
-	wantKind(t, failure(Open(s.home, nil)), fault.Invalid, "upgrade")
+	wantKind(t, failure(Open(s.home, Options{})), fault.Invalid, "upgrade")
 }
 
 func TestBytesAreStoredOnceAndOutliveOneUser(t *testing.T) {

@@ -158,7 +158,7 @@ func (n *testNode) addrs() []string { return []string{n.host.Addrs()[0].String()
 
 func (w *world) start(n *testNode, key ed25519.PrivateKey) {
 	t, quiet := w.t, slog.New(slog.DiscardHandler)
-	store, err := cas.Open(n.dir, quiet)
+	store, err := cas.Open(n.dir, cas.Options{Log: quiet})
 	ok(t, err)
 	ledger, err := chain.Open(chain.Config{Dir: filepath.Join(n.dir, "ledger"), Genesis: w.genesis, Node: n.node, Validator: n.validator, Log: quiet})
 	ok(t, err)

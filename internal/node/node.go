@@ -75,7 +75,7 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 		return nil, err
 	}
 	n.id, n.account = p2p.IDOf(n.keys.Node), bond.AccountOf(n.keys.Account)
-	if n.store, err = cas.Open(h.Path(), o.Log); err != nil {
+	if n.store, err = cas.Open(h.Path(), cas.Options{Log: o.Log}); err != nil {
 		return nil, err
 	}
 	defer func() {

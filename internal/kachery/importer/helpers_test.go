@@ -92,7 +92,7 @@ func newMove(t *testing.T) *move {
 	home := t.TempDir()
 	m := &move{T: t, dir: filepath.Join(t.TempDir(), "old store?#%"), feeds: &memoryFeeds{keys: map[feeds.ID]bool{}, entries: map[feeds.Ref][]feeds.Entry{}}}
 	check(os.Mkdir(m.dir, 0o755))
-	m.target = Target{must(cas.Open(home, nil)), mutable.Open(filepath.Join(home, "mutables")), m.feeds, t.TempDir(), func(client.Event) {}}
+	m.target = Target{must(cas.Open(home, cas.Options{})), mutable.Open(filepath.Join(home, "mutables")), m.feeds, t.TempDir(), func(client.Event) {}}
 	t.Cleanup(func() { check(m.target.Store.Close()) })
 	return m
 }
