@@ -2,9 +2,8 @@ package bond
 
 import "github.com/surety-store/surety/internal/fault"
 
-// Action is what a transaction does: a value of one of the types Invite, Join,
-// Recover, Remove, Set, Issue, PostBond, WithdrawBond, Announce, Ready,
-// Approve, Commit, Accept, Delete, Release, Report, Permit and RegisterFeed.
+// Action is what a transaction does: a value of one of this package's types
+// that docs/ledger.md lists as actions.
 type Action interface {
 	kind() actionKind
 	// check enforces the limits that need no state, with fault.Invalid.
@@ -18,84 +17,121 @@ type Action interface {
 // actionKind is an action's number in the encoding.
 type actionKind uint8
 
-const (
-	kindInvite       actionKind = 1
-	kindJoin         actionKind = 2
-	kindRecover      actionKind = 3
-	kindSet          actionKind = 4
-	kindIssue        actionKind = 5
-	kindPostBond     actionKind = 6
-	kindWithdrawBond actionKind = 7
-	kindAnnounce     actionKind = 8
-	kindReady        actionKind = 9
-	kindApprove      actionKind = 10
-	kindRemove       actionKind = 11
-	kindCommit       actionKind = 12
-	kindAccept       actionKind = 13
-	kindDelete       actionKind = 14
-	kindRelease      actionKind = 15
-	kindReport       actionKind = 16
-	kindPermit       actionKind = 17
-	kindRegisterFeed actionKind = 18
+func (Invite) kind() actionKind         { return 1 }
+func (Join) kind() actionKind           { return 2 }
+func (Recover) kind() actionKind        { return 3 }
+func (Set) kind() actionKind            { return 4 }
+func (Issue) kind() actionKind          { return 5 }
+func (PostBond) kind() actionKind       { return 6 }
+func (WithdrawBond) kind() actionKind   { return 7 }
+func (Announce) kind() actionKind       { return 8 }
+func (Ready) kind() actionKind          { return 9 }
+func (Approve) kind() actionKind        { return 10 }
+func (Remove) kind() actionKind         { return 11 }
+func (Commit) kind() actionKind         { return 12 }
+func (Accept) kind() actionKind         { return 13 }
+func (Delete) kind() actionKind         { return 14 }
+func (Release) kind() actionKind        { return 15 }
+func (Report) kind() actionKind         { return 16 }
+func (Permit) kind() actionKind         { return 17 }
+func (RegisterFeed) kind() actionKind   { return 18 }
+func (ResetUpload) kind() actionKind    { return 19 }
+func (Disclaim) kind() actionKind       { return 20 }
+func (Shed) kind() actionKind           { return 21 }
+func (Move) kind() actionKind           { return 22 }
+func (CreateBag) kind() actionKind      { return 23 }
+func (UpdateBag) kind() actionKind      { return 24 }
+func (TakeBag) kind() actionKind        { return 25 }
+func (DeleteBag) kind() actionKind      { return 26 }
+func (SetPolicy) kind() actionKind      { return 27 }
+func (Assign) kind() actionKind         { return 28 }
+func (Rebalance) kind() actionKind      { return 29 }
+func (CreateBucket) kind() actionKind   { return 30 }
+func (InviteOperator) kind() actionKind { return 31 }
+func (AcceptBucket) kind() actionKind   { return 32 }
+func (VacateBucket) kind() actionKind   { return 33 }
+func (UpdateBucket) kind() actionKind   { return 34 }
+func (DeleteBucket) kind() actionKind   { return 35 }
+func (SetFull) kind() actionKind        { return 36 }
+func (Drain) kind() actionKind          { return 37 }
+func (Leave) kind() actionKind          { return 38 }
+func (Retract) kind() actionKind        { return 39 }
+func (Appoint) kind() actionKind        { return 40 }
+func (BlockUploads) kind() actionKind   { return 41 }
+func (Suspend) kind() actionKind        { return 42 }
+func (Reinstate) kind() actionKind      { return 43 }
+func (Slash) kind() actionKind          { return 44 }
+
+// decoders has the decoder of each action, under its kind.
+var decoders = tabulate(
+	decoderOf[Invite](),
+	decoderOf[Join](),
+	decoderOf[Recover](),
+	decoderOf[Set](),
+	decoderOf[Issue](),
+	decoderOf[PostBond](),
+	decoderOf[WithdrawBond](),
+	decoderOf[Announce](),
+	decoderOf[Ready](),
+	decoderOf[Approve](),
+	decoderOf[Remove](),
+	decoderOf[Commit](),
+	decoderOf[Accept](),
+	decoderOf[Delete](),
+	decoderOf[Release](),
+	decoderOf[Report](),
+	decoderOf[Permit](),
+	decoderOf[RegisterFeed](),
+	decoderOf[ResetUpload](),
+	decoderOf[Disclaim](),
+	decoderOf[Shed](),
+	decoderOf[Move](),
+	decoderOf[CreateBag](),
+	decoderOf[UpdateBag](),
+	decoderOf[TakeBag](),
+	decoderOf[DeleteBag](),
+	decoderOf[SetPolicy](),
+	decoderOf[Assign](),
+	decoderOf[Rebalance](),
+	decoderOf[CreateBucket](),
+	decoderOf[InviteOperator](),
+	decoderOf[AcceptBucket](),
+	decoderOf[VacateBucket](),
+	decoderOf[UpdateBucket](),
+	decoderOf[DeleteBucket](),
+	decoderOf[SetFull](),
+	decoderOf[Drain](),
+	decoderOf[Leave](),
+	decoderOf[Retract](),
+	decoderOf[Appoint](),
+	decoderOf[BlockUploads](),
+	decoderOf[Suspend](),
+	decoderOf[Reinstate](),
+	decoderOf[Slash](),
 )
 
-func (Invite) kind() actionKind       { return kindInvite }
-func (Join) kind() actionKind         { return kindJoin }
-func (Recover) kind() actionKind      { return kindRecover }
-func (Set) kind() actionKind          { return kindSet }
-func (Issue) kind() actionKind        { return kindIssue }
-func (PostBond) kind() actionKind     { return kindPostBond }
-func (WithdrawBond) kind() actionKind { return kindWithdrawBond }
-func (Announce) kind() actionKind     { return kindAnnounce }
-func (Ready) kind() actionKind        { return kindReady }
-func (Approve) kind() actionKind      { return kindApprove }
-func (Remove) kind() actionKind       { return kindRemove }
-func (Commit) kind() actionKind       { return kindCommit }
-func (Accept) kind() actionKind       { return kindAccept }
-func (Delete) kind() actionKind       { return kindDelete }
-func (Release) kind() actionKind      { return kindRelease }
-func (Report) kind() actionKind       { return kindReport }
-func (Permit) kind() actionKind       { return kindPermit }
-func (RegisterFeed) kind() actionKind { return kindRegisterFeed }
+type decoder struct {
+	kind   actionKind
+	decode func([]byte) (Action, error)
+}
+
+func decoderOf[A Action]() decoder {
+	var zero A
+	return decoder{zero.kind(), func(data []byte) (Action, error) { return decodeCanonical[A](data) }}
+}
+
+func tabulate(all ...decoder) map[actionKind]decoder {
+	table := map[actionKind]decoder{}
+	for _, d := range all {
+		table[d.kind] = d
+	}
+	return table
+}
 
 func decodeAction(kind actionKind, data []byte) (Action, error) {
-	switch kind {
-	case kindInvite:
-		return decodeCanonical[Invite](data)
-	case kindJoin:
-		return decodeCanonical[Join](data)
-	case kindRecover:
-		return decodeCanonical[Recover](data)
-	case kindSet:
-		return decodeCanonical[Set](data)
-	case kindIssue:
-		return decodeCanonical[Issue](data)
-	case kindPostBond:
-		return decodeCanonical[PostBond](data)
-	case kindWithdrawBond:
-		return decodeCanonical[WithdrawBond](data)
-	case kindAnnounce:
-		return decodeCanonical[Announce](data)
-	case kindReady:
-		return decodeCanonical[Ready](data)
-	case kindApprove:
-		return decodeCanonical[Approve](data)
-	case kindRemove:
-		return decodeCanonical[Remove](data)
-	case kindCommit:
-		return decodeCanonical[Commit](data)
-	case kindAccept:
-		return decodeCanonical[Accept](data)
-	case kindDelete:
-		return decodeCanonical[Delete](data)
-	case kindRelease:
-		return decodeCanonical[Release](data)
-	case kindReport:
-		return decodeCanonical[Report](data)
-	case kindPermit:
-		return decodeCanonical[Permit](data)
-	case kindRegisterFeed:
-		return decodeCanonical[RegisterFeed](data)
+	d, ok := decoders[kind]
+	if !ok {
+		return nil, fault.Invalid.Errorf("action %d is unknown to this program", kind)
 	}
-	return nil, fault.Invalid.Errorf("action %d is unknown to this program", kind)
+	return d.decode(data)
 }

@@ -18,21 +18,22 @@ const (
 
 // settle draws the consequences of a change to the active set, or to what a
 // waiting provider needs to enter it. Each entry or exit moves the thresholds,
-// so they are taken one at a time, and burns come first.
+// so they are taken one at a time, and convictions come first.
 func (l *ledger) settle(changed bool) {
+	why := forCopies
 	for l.err == nil {
-		if changed && l.burnNext() {
+		if changed && l.convictNext() {
 			continue
 		}
 		if !l.activateNext() {
 			break
 		}
-		changed = true
+		changed, why = true, forBalance
 	}
 	if changed {
 		l.chooseSenior()
 		l.emit(Event{Kind: ProvidersChanged})
-		l.placeBags()
+		l.placeBags(why)
 	}
 }
 
@@ -97,8 +98,8 @@ func (l *ledger) suspendDoubleSigners() {
 			continue
 		}
 		if m := l.member(a); m.State == StateActive && m.Validator == k && !l.isLastActive(m) {
-			changed = l.setState(&m, StateSuspended)
-			l.save(m)
+			l.suspend(m, DoubleSigning)
+			changed = true
 		}
 	}
 	if changed {

@@ -88,11 +88,9 @@ func (l *ledger) bind(m *Member, node peer.ID, validator ValidatorKey) error {
 		return fault.Refused.Errorf("the node's validator key belongs to account %s: use a new home", owner)
 	}
 	if old := m.Node; old != "" && old != node {
-		m.Addrs = nil
+		m.Addrs, m.Full = nil, false
 		l.voidAcceptances(old)
-		for _, r := range list[Removal](l.state, keyRemovals.node(old)) {
-			l.clearRemoval(old, r)
-		}
+		l.purge(keyRemovals.node(old))
 	}
 	m.Node, m.Validator = node, validator
 	return nil
@@ -101,6 +99,8 @@ func (l *ledger) bind(m *Member, node peer.ID, validator ValidatorKey) error {
 // voidAcceptances takes node out of every commitment's Accepted list.
 func (l *ledger) voidAcceptances(node peer.ID) {
 	n := need[nodeRecord](l.state, keyNodes.node(node))
+	l.purge(l.keptBy(node))
 	n.Epoch++
+	delete(l.epochs, node)
 	put(l, keyNodes.node(node), n)
 }

@@ -10,198 +10,314 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-// Commit puts an object into the signer's first bag, pending, and holds a
-// deposit for it. If the bag has the same Object already, only a pending
-// commitment's Uploader follows the signer to a new node. If it has the CID
-// with other names or sizes, Commit replaces that while it is pending.
-type Commit struct {
+// Serial names a commitment for good, also when it moves to another bag. The first is 1.
+type Serial uint64
+
+// Commitment is an object in a bag.
+type Commitment struct {
+	Object cas.Object `cbor:"1,keyasint"`
+	Bag    BagID      `cbor:"2,keyasint"`
+	Serial Serial     `cbor:"3,keyasint"`
+	Label  string     `cbor:"4,keyasint"`
+	// Uploader is the upload key: while the object is pending, only this node may push it.
+	Uploader peer.ID  `cbor:"5,keyasint,omitempty"`
+	Deposit  Credit   `cbor:"6,keyasint"`
+	Payer    Account  `cbor:"7,keyasint"`
+	Expires  Deadline `cbor:"8,keyasint,omitzero"` // while it is pending
+
+	// Accepted lists the nodes that have the bytes, whether or not they still hold
+	// the bag or are active, but for those since burned, retired or removed from
+	// the channel. Damaged lists those that had them, and say that they need mending.
+	Accepted []peer.ID `cbor:"-"`
+	Damaged  []peer.ID `cbor:"-"`
+}
+
+// Pending reports whether no holder has ever accepted the object. From the
+// first acceptance on, its names and sizes count as checked.
+func (c Commitment) Pending() bool { return c.Expires != Deadline{} }
+
+// keepers returns the nodes that are on record for the object.
+func (c Commitment) keepers() []peer.ID { return slices.Concat(c.Accepted, c.Damaged) }
+
+func (c Commitment) usage() Usage { return usageOf(c.Object) }
+
+func usageOf(o cas.Object) Usage { return Usage{max(o.Size, o.DAGSize), 1} }
+
+func (c Commitment) event(kind EventKind, node peer.ID) Event {
+	return Event{Kind: kind, Node: node, Bag: c.Bag, CID: c.Object.CID, Serial: c.Serial}
+}
+
+// commitmentRecord is a Commitment as stored. Some of its copies may be void.
+type commitmentRecord struct {
+	Commitment Commitment   `cbor:"1,keyasint"`
+	Copies     []copyRecord `cbor:"2,keyasint,omitempty"`
+}
+
+type copyRecord struct {
+	Node    peer.ID `cbor:"1,keyasint"`
+	Epoch   uint64  `cbor:"2,keyasint,omitempty"` // the node's, when it accepted
+	Damaged bool    `cbor:"3,keyasint,omitempty"`
+}
+
+// content is an entry of a bag's table of contents.
+type content struct {
+	Serial Serial `cbor:"1,keyasint"`
+	Bytes  int64  `cbor:"2,keyasint"`
+}
+
+// withoutVoid returns r's commitment with the copies that still stand.
+func (s *state) withoutVoid(r commitmentRecord) Commitment {
+	c := r.Commitment
+	for _, kept := range r.Copies {
+		switch {
+		case s.epoch(kept.Node) != kept.Epoch:
+		case kept.Damaged:
+			c.Damaged = append(c.Damaged, kept.Node)
+		default:
+			c.Accepted = append(c.Accepted, kept.Node)
+		}
+	}
+	return c
+}
+
+func (s *state) findSerial(n Serial) (Commitment, bool) {
+	r, ok := get[commitmentRecord](s, keyCommitments.serial(n))
+	return s.withoutVoid(r), ok
+}
+
+// commitment is findSerial for a serial from an index.
+func (s *state) commitment(n Serial) Commitment {
+	return s.withoutVoid(need[commitmentRecord](s, keyCommitments.serial(n)))
+}
+
+func (s *state) inBag(bag BagID, id cid.Cid) (Commitment, bool) {
+	n, ok := get[Serial](s, keyByCID.cid(id).bag(bag))
+	if !ok {
+		return Commitment{}, false
+	}
+	return s.commitment(n), true
+}
+
+func (l *ledger) saveCommitment(c Commitment) {
+	r := commitmentRecord{Commitment: c}
+	for i, node := range c.keepers() {
+		r.Copies = append(r.Copies, copyRecord{node, l.epoch(node), i >= len(c.Accepted)})
+	}
+	put(l, keyCommitments.serial(c.Serial), r)
+}
+
+func (c Commitment) aliasKeys() (keys []key) {
+	for _, h := range []cas.SHA1{c.Object.SHA1, c.Object.Manifest} {
+		if !h.IsZero() {
+			keys = append(keys, keyBySHA1.sha1(h).serial(c.Serial))
+		}
+	}
+	return keys
+}
+
+// list enters c in its bag's indexes, and unlist takes it out of them.
+func (l *ledger) list(c Commitment) {
+	put(l, keyByCID.cid(c.Object.CID).bag(c.Bag), c.Serial)
+	put(l, keyContents.bag(c.Bag).serial(c.Serial), content{c.Serial, c.usage().Bytes})
+}
+
+func (l *ledger) unlist(c Commitment) {
+	l.remove(keyByCID.cid(c.Object.CID).bag(c.Bag))
+	l.remove(keyContents.bag(c.Bag).serial(c.Serial))
+}
+
+// drop erases c and refunds its deposit. Each of its bag's holders, and each
+// node on record for it, gets a Removal.
+func (l *ledger) drop(c Commitment, holders []peer.ID) {
+	nodes := slices.Concat(holders, c.keepers())
+	slices.Sort(nodes)
+	for _, node := range slices.Compact(nodes) {
+		l.dismiss(&c, node)
+	}
+	l.endPending(&c)
+	l.unlist(c)
+	for _, k := range append(c.aliasKeys(), keyCommitments.serial(c.Serial)) {
+		l.remove(k)
+	}
+	l.use(c.Bag, c.usage().negated())
+	payer := l.member(c.Payer)
+	payer.Credit = l.sum(payer.Credit, c.Deposit)
+	put(l, keyMembers.id(c.Payer), payer)
+	l.emit(c.event(Deleted, ""))
+}
+
+// Item is an object with the name that it was put under.
+type Item struct {
 	Object cas.Object `cbor:"1,keyasint"`
 	Label  string     `cbor:"2,keyasint"`
 }
 
-func (a Commit) check() error {
-	switch o := a.Object; {
+func (it Item) check() error {
+	switch o := it.Object; {
 	case min(o.Size, o.DAGSize) < 0 || max(o.Size, o.DAGSize) > maxObjectSize:
 		return fault.Invalid.Errorf("an object's sizes must be from 0 to %d bytes, not %d and %d", int64(maxObjectSize), o.Size, o.DAGSize)
 	case o.Dir && (!o.SHA1.IsZero() || !o.Manifest.IsZero()):
 		return fault.Invalid.Errorf("a tree has no SHA-1 and no manifest")
 	case !o.Dir && o.SHA1.IsZero():
 		return fault.Invalid.Errorf("a file needs its SHA-1")
-	case len(a.Label) > maxLabel:
-		return fault.Invalid.Errorf("a label of %d bytes is over the limit of %d", len(a.Label), maxLabel)
+	case len(it.Label) > maxLabel:
+		return fault.Invalid.Errorf("a label of %d bytes is over the limit of %d", len(it.Label), maxLabel)
 	}
-	return checkCID(a.Object.CID)
+	return checkCID(it.Object.CID)
+}
+
+// Commit puts objects into a bag, all or none, and holds a deposit for each.
+// They are pending, with the signer's node as their upload key. An object that
+// the bag has already stays as it is, but that a pending one gets that key and
+// a new expiry. If the bag has its CID with other names or sizes, Commit
+// replaces that while it is pending.
+type Commit struct {
+	Bag   BagID  `cbor:"1,keyasint,omitempty"` // by default the signer's first
+	Items []Item `cbor:"2,keyasint"`
+}
+
+func (a Commit) check() error {
+	if err := checkBatch(len(a.Items)); err != nil {
+		return err
+	}
+	for _, it := range a.Items {
+		if err := it.check(); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (a Commit) apply(l *ledger, m Member) error {
 	if err := m.permits(ProvideFiles); err != nil {
 		return err
 	}
-	o := a.Object
-	if old, ok := l.commitment(m.Bag, o.CID); ok {
-		pending := len(old.Accepted) == 0
-		switch {
-		case old.Object == o:
-			if pending && old.Uploader != m.Node {
-				old.Uploader = m.Node
-				l.saveCommitment(old)
-				l.emit(old.event(Committed, m))
-			}
-			return nil
-		case !pending:
-			return fault.Refused.Errorf("%s is stored with another SHA-1 or size, which its holders have checked: remove it first", o.CID)
-		}
-		l.dropCommitment(old, &m)
+	if why := l.channel.Blocked; why != "" {
+		return fault.Refused.Errorf("the storage lead has blocked all uploads: %q", why)
 	}
-	deposit := l.channel.Settings.StorageRate.times(uint64(max(o.Size, o.DAGSize)))
-	if err := m.pay(deposit, "deposit"); err != nil {
-		return err
-	}
-	put(l, keyMembers.id(m.Account), m)
-	c := Commitment{Object: o, Bag: m.Bag, Serial: l.next(keyLastSerial), Label: a.Label, Uploader: m.Node, Deposit: deposit}
-	l.saveCommitment(c)
-	for _, k := range c.indexKeys() {
-		put(l, k, objectRef{c.Bag, o.CID})
-	}
-	for _, node := range list[peer.ID](l.state, keyRemovers.bag(c.Bag).cid(o.CID)) {
-		l.clearRemoval(node, Removal{c.Bag, o.CID})
-	}
-	l.emit(c.event(Committed, m))
-	return nil
-}
-
-func (c Commitment) event(kind EventKind, by Member) Event {
-	return Event{Kind: kind, Account: by.Account, Node: by.Node, Bag: c.Bag, CID: c.Object.CID, Amount: c.Deposit}
-}
-
-func (c Commitment) indexKeys() []key {
-	keys := []key{keyByCID.cid(c.Object.CID).number(c.Serial)}
-	for _, h := range []cas.SHA1{c.Object.SHA1, c.Object.Manifest} {
-		if !h.IsZero() {
-			keys = append(keys, keyBySHA1.sha1(h).number(c.Serial))
-		}
-	}
-	return keys
-}
-
-func (l *ledger) saveCommitment(c Commitment) {
-	r := commitmentRecord{Commitment: c}
-	for _, node := range c.Accepted {
-		r.Epochs = append(r.Epochs, l.epoch(node))
-	}
-	put(l, commitmentKey(c.Bag, c.Object.CID), r)
-}
-
-// dropCommitment erases c and refunds its deposit to owner, which the caller saves.
-func (l *ledger) dropCommitment(c Commitment, owner *Member) {
-	l.remove(commitmentKey(c.Bag, c.Object.CID))
-	for _, k := range c.indexKeys() {
-		l.remove(k)
-	}
-	owner.Credit = l.sum(owner.Credit, c.Deposit)
-}
-
-func (s *state) findCommitment(bag BagID, id cid.Cid) (Commitment, error) {
-	c, ok := s.commitment(bag, id)
-	if !ok {
-		return c, fault.NotFound.Errorf("%s is not in bag %d", id, bag)
-	}
-	return c, nil
-}
-
-// onlyCopies counts the commitments that m's node alone has accepted. For a
-// former provider it reads them all.
-func (s *state) onlyCopies(m Member) (n int) {
-	if !m.Served {
-		return 0
-	}
-	for r := range each[commitmentRecord](s, keyCommitments) {
-		if slices.Contains(r.Commitment.Accepted, m.Node) {
-			c, _ := s.commitment(r.Commitment.Bag, r.Commitment.Object.CID)
-			if slices.Equal(c.Accepted, []peer.ID{m.Node}) {
-				n++
-			}
-		}
-	}
-	return n
-}
-
-// Accept says that Node, the signer's node and a holder of the bag, has checked
-// the object against the commitment with this Serial and has it on disk.
-// Repeating it changes nothing.
-type Accept struct {
-	Bag    BagID   `cbor:"1,keyasint"`
-	CID    cid.Cid `cbor:"2,keyasint"`
-	Serial uint64  `cbor:"3,keyasint"`
-	Node   peer.ID `cbor:"4,keyasint"`
-}
-
-func (a Accept) check() error {
-	if err := checkNode(a.Node); err != nil {
-		return err
-	}
-	return checkCID(a.CID)
-}
-
-func (a Accept) apply(l *ledger, m Member) error {
-	if a.Node != m.Node {
-		return fault.Refused.Errorf("node %s is not the current node of account %s", a.Node, m.Account)
-	}
-	if _, holds := get[BagID](l.state, keyHeld.node(a.Node).bag(a.Bag)); !holds {
-		return fault.Refused.Errorf("node %s is no holder of bag %d", a.Node, a.Bag)
-	}
-	c, err := l.findCommitment(a.Bag, a.CID)
-	switch {
-	case err != nil:
-		return err
-	case c.Serial != a.Serial:
-		return fault.Refused.Errorf("%s was committed anew: its serial is %d, not %d", a.CID, c.Serial, a.Serial)
-	case slices.Contains(c.Accepted, a.Node):
-		return nil
-	}
-	c.Accepted = append(c.Accepted, a.Node)
-	l.saveCommitment(c)
-	l.emit(c.event(Accepted, m))
-	return nil
-}
-
-// Delete takes an object out of the signer's first bag and refunds its
-// deposit. Each holder, and each former one that accepted it, gets a Removal.
-type Delete struct {
-	CID cid.Cid `cbor:"1,keyasint"`
-}
-
-func (a Delete) check() error { return checkCID(a.CID) }
-
-func (a Delete) apply(l *ledger, m Member) error {
-	c, err := l.findCommitment(m.Bag, a.CID)
+	bag, err := l.openBag(m, a.Bag)
 	if err != nil {
 		return err
 	}
-	l.dropCommitment(c, &m)
-	put(l, keyMembers.id(m.Account), m)
-	for _, node := range slices.Concat(need[Bag](l.state, keyBags.bag(c.Bag)).Holders, c.Accepted) {
-		put(l, keyRemovals.node(node).cid(a.CID).bag(c.Bag), Removal{c.Bag, a.CID})
-		put(l, keyRemovers.bag(c.Bag).cid(a.CID).node(node), node)
+	var added Usage
+	var deposits Credit
+	for _, it := range a.Items {
+		if fresh, err := l.makeWay(bag, it.Object, m.Node); err != nil {
+			return err
+		} else if !fresh {
+			continue
+		}
+		c := Commitment{Object: it.Object, Bag: bag.ID, Serial: Serial(l.next(keyLastSerial)), Label: it.Label, Payer: m.Account}
+		c.Deposit = l.channel.Settings.StorageRate.times(uint64(c.usage().Bytes))
+		added, deposits = added.plus(c.usage()), deposits.plus(c.Deposit)
+		l.awaitUpload(c, m.Node)
+		l.list(c)
+		for _, k := range c.aliasKeys() {
+			put(l, k, c.Serial)
+		}
 	}
-	l.emit(c.event(Deleted, m))
+	if err := l.admits(bag.Buckets, added); err != nil {
+		return err
+	}
+	l.use(bag.ID, added)
+	m = l.member(m.Account) // with any refunds
+	if err := m.pay(deposits, "deposit"); err != nil {
+		return err
+	}
+	put(l, keyMembers.id(m.Account), m)
 	return nil
 }
 
-// Release clears a Removal of the signer's node. Repeating it changes nothing.
-type Release struct {
-	Bag BagID   `cbor:"1,keyasint"`
-	CID cid.Cid `cbor:"2,keyasint"`
+// openBag returns a bag that m can put objects in now. It does not wait for a
+// round of placement to reach that bag.
+func (l *ledger) openBag(m Member, id BagID) (Bag, error) {
+	bag, err := l.writableBag(m, id)
+	if err != nil {
+		return bag, err
+	}
+	if len(bag.Holders) < max(bag.Copies, len(bag.Buckets)) {
+		l.placeBag(bag.ID)
+		bag = l.bag(bag.ID)
+	}
+	if len(bag.Holders) == 0 {
+		return bag, fault.Refused.Errorf("no bucket takes bag %s: see `surety bucket ls`, and ask the storage lead to open one", bag.label())
+	}
+	return bag, nil
 }
 
-func (a Release) check() error { return checkCID(a.CID) }
-
-func (a Release) apply(l *ledger, m Member) error {
-	l.clearRemoval(m.Node, Removal(a))
+func (l *ledger) admits(buckets []BucketID, more Usage) error {
+	for _, id := range buckets {
+		if err := l.bucket(id).admits(more); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 
-func (l *ledger) clearRemoval(node peer.ID, r Removal) {
-	l.remove(keyRemovals.node(node).cid(r.CID).bag(r.Bag))
-	l.remove(keyRemovers.bag(r.Bag).cid(r.CID).node(node))
+// makeWay deals with what the bag has under o's CID, and reports whether o
+// needs a new commitment.
+func (l *ledger) makeWay(bag Bag, o cas.Object, uploader peer.ID) (fresh bool, _ error) {
+	old, ok := l.inBag(bag.ID, o.CID)
+	switch {
+	case !ok || l.overtake(bag, old):
+		return true, nil
+	case old.Object == o && old.Pending():
+		l.awaitUpload(old, uploader)
+		return false, nil
+	case old.Object == o:
+		return false, nil
+	case !old.Pending():
+		return false, fault.Refused.Errorf("%s is stored with another SHA-1 or size, which its holders have checked: remove it first", o.CID)
+	}
+	l.drop(old, nil)
+	return true, nil
+}
+
+// awaitUpload saves c as pending, from now on and with this upload key.
+func (l *ledger) awaitUpload(c Commitment, uploader peer.ID) {
+	l.endPending(&c)
+	c.Uploader, c.Expires = uploader, Deadline{Time: l.block.Time.add(l.channel.Settings.UploadExpiry)}
+	l.arm(c.timer())
+	l.saveCommitment(c)
+	l.emit(c.event(Committed, uploader))
+}
+
+func (l *ledger) endPending(c *Commitment) {
+	if c.Pending() {
+		l.disarm(c.timer())
+	}
+	c.Uploader, c.Expires = "", Deadline{}
+}
+
+// ResetUpload gives pending objects a new upload key, which must be a member's
+// node, and a new expiry. A writer of their bags signs it.
+type ResetUpload struct {
+	Serials  []Serial `cbor:"1,keyasint"`
+	Uploader peer.ID  `cbor:"2,keyasint"`
+}
+
+func (a ResetUpload) check() error {
+	if err := checkBatch(len(a.Serials)); err != nil {
+		return err
+	}
+	return checkNode(a.Uploader)
+}
+
+func (a ResetUpload) apply(l *ledger, m Member) error {
+	if _, ok := l.byNode(a.Uploader); !ok {
+		return fault.NotFound.Errorf("node %s is no member of this channel", a.Uploader)
+	}
+	for _, n := range a.Serials {
+		c, ok := l.findSerial(n)
+		if !ok {
+			return fault.NotFound.Errorf("commitment %d has expired or was deleted: put the object again", n)
+		}
+		if _, err := l.writableBag(m, c.Bag); err != nil {
+			return err
+		}
+		if c.Pending() {
+			l.awaitUpload(c, a.Uploader)
+		}
+	}
+	return nil
 }

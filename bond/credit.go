@@ -2,6 +2,7 @@ package bond
 
 import (
 	"math"
+	"slices"
 
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -80,8 +81,8 @@ func (l *ledger) post(m *Member, amount Credit) error {
 
 // WithdrawBond starts to unlock all of the signer's bond, which stops counting
 // at once. An amount that was unlocking already starts again with it. An
-// active provider cannot withdraw, nor can an object's last holder; any other
-// provider becomes a member.
+// active provider cannot withdraw, nor can a node that has an object which its
+// holders still lack; any other provider becomes a member.
 type WithdrawBond struct{}
 
 func (WithdrawBond) check() error { return nil }
@@ -89,12 +90,12 @@ func (WithdrawBond) check() error { return nil }
 func (WithdrawBond) apply(l *ledger, m Member) error {
 	switch {
 	case m.State == StateActive:
-		return fault.Refused.Errorf("an active provider cannot withdraw its bond: ask the channel's owner to remove it first")
+		return fault.Refused.Errorf("an active provider cannot withdraw its bond: hand its bags over first, with `surety drain`")
 	case m.Bond == 0:
 		return fault.Refused.Errorf("the account has no bond to withdraw")
 	}
-	if n := l.onlyCopies(m); n > 0 {
-		return fault.Refused.Errorf("this node has the only copy of %d of the channel's objects: let it run until they are copied", n)
+	if c, ok := l.keepsAny(m, func(c Commitment, b Bag) bool { return slices.Contains(c.Accepted, m.Node) && !b.copied(c) }); ok {
+		return fault.Refused.Errorf("this node has objects that their new holders still lack, such as %s: let it run until they are copied", c.Object.CID)
 	}
 	if m.waiting() {
 		l.setState(&m, StateMember)

@@ -1,5 +1,5 @@
 // Package bond holds the rules of a channel's ledger: members, credit, bonds,
-// the active providers, bags, commitments and reports.
+// the active providers, bags, buckets, commitments, reports and sanctions.
 //
 // The rules are a pure state machine over an ordered key-value [Store]. Call
 // [Init] once, then for each block [Begin], and [Apply] for each transaction.

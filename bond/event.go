@@ -14,12 +14,15 @@ const (
 	MemberChanged    EventKind = "member-changed"    // Account, Node
 	ProvidersChanged EventKind = "providers-changed" // none: read the active set anew
 	SettingsChanged  EventKind = "settings-changed"  // none
-	BagMoved         EventKind = "bag-moved"         // Account (its owner), Bag
-	Committed        EventKind = "committed"         // Account, Node (the uploader), Bag, CID, Amount (the deposit)
-	Accepted         EventKind = "accepted"          // Account, Node (the holder), Bag, CID
-	Deleted          EventKind = "deleted"           // Account, Bag, CID, Amount (the refund)
+	BagMoved         EventKind = "bag-moved"         // Bag, whose buckets changed
+	Committed        EventKind = "committed"         // Node (the upload key), Bag, CID, Serial
+	Accepted         EventKind = "accepted"          // Node (the holder), Bag, CID, Serial
+	Disclaimed       EventKind = "disclaimed"        // the same
+	Dismissed        EventKind = "dismissed"         // Node, which has a new Removal, and CID
+	Moved            EventKind = "moved"             // Bag (the new one), CID, Serial
+	Deleted          EventKind = "deleted"           // Bag, CID, Serial; also when it expired
 	FeedRegistered   EventKind = "feed-registered"   // Account, Bag
-	Reported         EventKind = "reported"          // Account, Node (the accused), By, CID (the root), Count, Needed
+	Reported         EventKind = "reported"          // Account, Node (the accused), By, Report, CID (the root), Count, Needed
 	Burned           EventKind = "burned"            // Account, Node, Amount, Count, Needed
 )
 
@@ -32,7 +35,9 @@ type Event struct {
 	By      Account
 	Bag     BagID
 	CID     cid.Cid
+	Serial  Serial
+	Report  ReportKind
 	Amount  Credit
 	Count   int // reports that count
-	Needed  int // reports that burn the bond
+	Needed  int // reports that burn the bond, or suspend
 }

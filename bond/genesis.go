@@ -81,7 +81,11 @@ func Init(s Store, g Genesis) error {
 		return err
 	}
 	l.setState(&owner, StateActive)
-	owner.Bag = l.newBag(owner.Account)
+	l.save(owner)
+	for _, kind := range staticKinds() {
+		l.newBag(kind, string(kind), Account{}, DefaultReplicas)
+	}
+	owner.Bag = l.newBag(MemberBag, firstBagName, owner.Account, DefaultReplicas)
 	l.save(owner)
 	_, err := l.commit(s)
 	return err

@@ -111,7 +111,7 @@ func (a Join) apply(l *ledger, signer Member) error {
 	}
 	l.emit(Event{Kind: Joined, Account: m.Account, Node: m.Node})
 	if !known {
-		m.Bag = l.newBag(m.Account)
+		m.Bag = l.newBag(MemberBag, firstBagName, m.Account, DefaultReplicas)
 	}
 	put(l, keyMembers.id(m.Account), m)
 	return nil

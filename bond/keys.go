@@ -14,9 +14,16 @@ type key string
 
 // The tables, with the parts of their keys and the type of their values.
 const (
-	keyChannel    key = "C" // Channel
-	keyLastBag    key = "B" // uint64
-	keyLastSerial key = "S" // uint64
+	keyChannel key = "C" // Channel
+	keyRound   key = "P" // round, while one is under way
+
+	// The last number given to each of these, as a uint64.
+	keyLastBag      key = "B"
+	keyLastBucket   key = "K"
+	keyLastSerial   key = "S"
+	keyLastRemoval  key = "R"
+	keyLastChore    key = "J"
+	keyLastSanction key = "L"
 
 	keyMembers    key = "m" // account: Member
 	keyNodes      key = "n" // node: nodeRecord
@@ -25,37 +32,43 @@ const (
 	keyWaiting    key = "w" // account: Account, for candidates and the suspended
 	keyInvites    key = "i" // invite key: Invitation
 
+	keyBuckets     key = "k" // bucket: Bucket
 	keyBags        key = "b" // bag: Bag
-	keyHeld        key = "h" // node, bag: BagID
-	keyCommitments key = "c" // bag, CID: commitmentRecord
-	keyByCID       key = "x" // CID, serial: objectRef
-	keyBySHA1      key = "s" // SHA-1, serial: objectRef
-	keyRemovals    key = "r" // node, CID, bag: Removal
-	keyRemovers    key = "o" // bag, CID, node: peer.ID
+	keyBagNames    key = "N" // folded name, owner: BagID
+	keyHeld        key = "h" // bucket, bag: BagID
+	keyCommitments key = "c" // serial: commitmentRecord
+	keyContents    key = "d" // bag, serial: content
+	keyByCID       key = "x" // CID, bag: Serial
+	keyBySHA1      key = "s" // SHA-1, serial: Serial
+	keyKept        key = "A" // node, epoch, serial: Serial
+	keyRemovals    key = "r" // node, ID: Removal
+	keyChores      key = "j" // ID: chore
+	keySelections  key = "q" // a chore's ID: Selection
 
 	keyFeeds    key = "f" // feed key: Feed
 	keyBagFeeds key = "e" // bag, feed key: Feed
 
-	keyReports key = "p" // accused, reporter, kind: OpenReport
-	keyTimers  key = "t" // time, key of a member or report: timer
-	keyGrace   key = "g" // height, key of a member or report: timer
+	keyReports   key = "p" // accused, reporter, kind: OpenReport
+	keySanctions key = "l" // number: Sanction
+	keyTimers    key = "t" // time, key of a member, report or commitment: timer
+	keyGrace     key = "g" // height, key of a member, report or commitment: timer
 
 	keySeen      key = "z" // TxID: Height
 	keySeenQueue key = "y" // time, TxID: seenEntry
 )
 
-func (k key) id(id [32]byte) key  { return k + key(id[:]) }
-func (k key) number(n uint64) key { return key(binary.BigEndian.AppendUint64([]byte(k), n)) }
-func (k key) bag(b BagID) key     { return k.number(uint64(b)) }
-func (k key) node(n peer.ID) key  { return k.text(string(n)) }
-func (k key) cid(c cid.Cid) key   { return k.text(c.KeyString()) }
-func (k key) sha1(h [20]byte) key { return k + key(h[:]) }
+func (k key) id(id [32]byte) key    { return k + key(id[:]) }
+func (k key) number(n uint64) key   { return key(binary.BigEndian.AppendUint64([]byte(k), n)) }
+func (k key) bag(b BagID) key       { return k.number(uint64(b)) }
+func (k key) bucket(b BucketID) key { return k.number(uint64(b)) }
+func (k key) serial(n Serial) key   { return k.number(uint64(n)) }
+func (k key) node(n peer.ID) key    { return k.text(string(n)) }
+func (k key) cid(c cid.Cid) key     { return k.text(c.KeyString()) }
+func (k key) sha1(h [20]byte) key   { return k + key(h[:]) }
 
 func (k key) text(s string) key {
 	return key(binary.AppendUvarint([]byte(k), uint64(len(s)))) + key(s)
 }
-
-func commitmentKey(b BagID, c cid.Cid) key { return keyCommitments.bag(b).cid(c) }
 
 func reportKey(accused, reporter Account, kind ReportKind) key {
 	return keyReports.id(accused).id(reporter).text(string(kind))

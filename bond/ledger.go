@@ -7,8 +7,9 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-// Begin does what falls due at the start of a block: it ends reports, unlocks
-// bonds, forgets old transactions and suspends double-signers. It writes
+// Begin does what falls due at the start of a block: it ends reports and
+// uploads, unlocks bonds, forgets old transactions, suspends double-signers,
+// and does a block's share of placement and chores. It writes
 // nothing when nothing is due, so an idle block keeps the state's hash.
 // Any error means that the store failed.
 func Begin(s Store, b Block) ([]Event, error) {
@@ -16,6 +17,8 @@ func Begin(s Store, b Block) ([]Event, error) {
 	l.runTimers()
 	l.pruneSeen()
 	l.suspendDoubleSigners()
+	l.placeSome()
+	l.doChores()
 	return l.commit(s)
 }
 
@@ -67,7 +70,7 @@ func (l *ledger) run(tx Tx) error {
 	}
 	signer, ok := l.current(tx.Signer())
 	if !ok {
-		if tx.action.kind() != kindJoin {
+		if _, joins := tx.action.(Join); !joins {
 			return fault.Refused.Errorf("account %s is no member of channel %q: ask its owner for an invite", tx.Signer(), l.channel.Name)
 		}
 		signer.Account = tx.Signer()

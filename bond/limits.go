@@ -10,18 +10,28 @@ import (
 )
 
 const (
-	// MaxTxSize is the size of the largest transaction, in bytes. It holds an
-	// Announce with every field at its limit.
-	MaxTxSize = 32 << 10
+	// MaxTxSize is the size of the largest transaction, in bytes. It holds a
+	// full Commit whose labels average 100 bytes.
+	MaxTxSize = 240 << 10
+	// MaxBatch is the most objects that a transaction lists one by one.
+	MaxBatch = 1000
 	// MaxAddrs is the most addresses that one node announces.
 	MaxAddrs = 64
 
 	maxAddr       = 384     // bytes; a relayed address on a long host name is under 300
-	maxName       = 64      // characters of a channel's name
+	maxName       = 64      // characters of a channel's or a bag's name
 	maxLabel      = 1024    // bytes; file systems allow 255 characters of up to 4
 	maxCID        = 128     // bytes; 36 with SHA-256, 68 with SHA-512
 	maxSetting    = 64      // bytes of a setting's key, and of its value
 	maxObjectSize = 1 << 50 // 1 PiB
+	maxReason     = 1024    // bytes
+	maxMetadata   = 4096    // bytes
+	maxWriters    = 256     // of one bag
+
+	// These keep the sum of all loads within 63 bits.
+	maxBuckets       = 1024
+	maxBucketBytes   = 1 << 52
+	maxBucketObjects = 1 << 32
 
 	// maxActive bounds the validators, whose votes grow with the square of their number.
 	maxActive = 150
@@ -51,6 +61,13 @@ func checkAddrs(addrs []string) error {
 		if len(a) > maxAddr || blank || !strings.HasPrefix(a, "/") {
 			return fault.Invalid.Errorf("%.80q is no multiaddr of at most %d bytes", a, maxAddr)
 		}
+	}
+	return nil
+}
+
+func checkBatch(n int) error {
+	if n == 0 || n > MaxBatch {
+		return fault.Invalid.Errorf("one step takes 1 to %d objects, not %d", MaxBatch, n)
 	}
 	return nil
 }

@@ -1,6 +1,12 @@
 package bond
 
-import "github.com/surety-store/surety/internal/fault"
+import (
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/internal/fault"
+)
 
 // save writes m's record and tells of the change.
 func (l *ledger) save(m Member) {
@@ -15,18 +21,28 @@ func (l *ledger) setState(m *Member, to State) (left bool) {
 	left = m.State == StateActive
 	if left {
 		l.remove(keyActive.id(m.Account))
+		l.closeReports(m.Account, MissingData, Unreachable)
 	} else if m.waiting() {
 		l.remove(keyWaiting.id(m.Account))
 	}
 	m.State, m.Ready, m.Approvals = to, to == StateActive, nil
+	if m.Leaving = Staying; !m.waiting() {
+		m.Suspension = Suspension{}
+	}
 	switch {
 	case to == StateActive:
-		m.Served = true
+		if m.Served = true; len(l.bucketsOf(m.Account)) == 0 {
+			l.newBucket(Bucket{Operator: m.Account})
+		}
 		put(l, keyActive.id(m.Account), seat{Account: m.Account, Node: m.Node, Validator: m.Validator, Since: l.block.Height})
 	case m.waiting():
 		put(l, keyWaiting.id(m.Account), m.Account)
 	case m.Role == RoleProvider:
-		m.Role = RoleMember
+		m.Role, m.Full = RoleMember, false
+		for _, b := range l.bucketsOf(m.Account) {
+			b.Operator = Account{}
+			l.saveBucket(b)
+		}
 	}
 	return left
 }
@@ -71,42 +87,65 @@ func (a Recover) apply(l *ledger, m Member) error {
 }
 
 // Remove takes an account down one step, and burns nothing. A provider becomes
-// a member and keeps its bond. Any other member leaves the channel, and its
-// bond starts to unlock; without Force, not while it has an object's only
-// copy. Only the owner signs it.
+// a member and keeps its bond, and so does a distributor; its lead may sign
+// that, with a reason, unless it is the owner. Only the owner can take a plain
+// member out of the channel. Its bond then starts to unlock; without Force, not
+// while it has an object's only copy.
 type Remove struct {
 	Account Account `cbor:"1,keyasint"`
 	Force   bool    `cbor:"2,keyasint,omitempty"`
+	Reason  string  `cbor:"3,keyasint,omitempty"`
 }
 
-func (Remove) check() error { return nil }
+func (a Remove) check() error { return checkReason(a.Reason, false) }
 
 func (a Remove) apply(l *ledger, signer Member) error {
-	if err := l.ownerOnly(signer, "remove a member"); err != nil {
-		return err
-	}
 	m, err := l.findMember(a.Account)
 	switch {
 	case err != nil:
+	case signer.Account == l.channel.Owner:
+	case m.Role == RoleMember || m.Account == l.channel.Owner:
+		err = l.ownerOnly(signer, "remove this member")
+	default:
+		if _, err = l.subordinate(signer, a.Account, "remove"); err == nil {
+			err = checkReason(a.Reason, true)
+		}
+	}
+	if err != nil {
 		return err
-	case l.isLastActive(m):
+	}
+	l.note(Sanction{Account: m.Account, Measure: Removed, By: signer.Account, Reason: a.Reason})
+	if m.Role == RoleMember {
+		return l.expel(m, a.Force)
+	}
+	if l.isLastActive(m) {
 		return fault.Refused.Errorf("the last active provider cannot be removed: let another provider join first")
-	case m.Role == RoleProvider:
-		left := l.setState(&m, StateMember)
-		l.save(m)
-		l.settle(left)
-		return nil
-	case m.Account == l.channel.Owner:
+	}
+	left := l.setState(&m, StateMember)
+	m.Role = RoleMember
+	l.save(m)
+	l.settle(left)
+	return nil
+}
+
+func (l *ledger) expel(m Member, force bool) error {
+	if m.Account == l.channel.Owner {
 		return fault.Refused.Errorf("the owner cannot leave its channel")
-	case !a.Force:
-		if n := l.onlyCopies(m); n > 0 {
-			return fault.Refused.Errorf("its node has the only copy of %d of the channel's objects: let it run until they are copied, or give them up with --force", n)
+	}
+	if !force {
+		if c, ok := l.keepsAny(m, func(c Commitment, _ Bag) bool { return slices.Equal(c.Accepted, []peer.ID{m.Node}) }); ok {
+			return fault.Refused.Errorf("its node has the only copy of some objects, such as %s: let it run until they are copied, or give them up with --force", c.Object.CID)
 		}
 	}
 	l.setState(&m, StateRemoved)
 	m.Addrs = nil
 	if m.Bond > 0 {
 		l.withdraw(&m)
+	}
+	for _, lead := range []Lead{StorageLead, DistributionLead} {
+		if l.channel.Lead(lead) == m.Account {
+			l.appoint(lead, l.channel.Owner)
+		}
 	}
 	l.voidAcceptances(m.Node)
 	l.save(m)

@@ -36,6 +36,10 @@ func (Ready) apply(l *ledger, m Member) error {
 		return fault.Refused.Errorf("the account is a %s, not a provider: ask the channel's owner for a provider's invite", m.Role)
 	case m.Ready:
 		return nil
+	case m.Suspension.Cause == ByLead:
+		return fault.Refused.Errorf("the storage lead has suspended this provider, and alone can reinstate it")
+	case l.block.Time < m.Suspension.Until:
+		return fault.Refused.Errorf("this provider has lost data more than once, and can return from %s on", m.Suspension.Until.text())
 	case m.Bond < bond:
 		return fault.Refused.Errorf("a provider needs a bond of %d and this one has %d: post %d more", bond, m.Bond, bond-m.Bond)
 	}

@@ -3,8 +3,6 @@ package bond
 import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
-
-	"github.com/surety-store/surety/cas"
 )
 
 // Channel is the state that belongs to no member.
@@ -17,6 +15,11 @@ type Channel struct {
 	Issued   Credit    `cbor:"6,keyasint"`
 	Burned   Credit    `cbor:"7,keyasint"`
 	Senior   Account   `cbor:"8,keyasint"` // outvotes the rest while under four providers are active
+
+	Leads    map[Lead]Account     `cbor:"9,keyasint,omitempty"`  // those that are not the owner
+	Policies map[BagKind]Replicas `cbor:"10,keyasint,omitempty"` // those that are not the default
+	Blocked  string               `cbor:"11,keyasint,omitempty"` // why uploads are blocked, if they are
+	Era      uint32               `cbor:"12,keyasint,omitempty"` // how often the ledger was revived
 }
 
 // Member is an account's record. It outlasts the account's removal.
@@ -37,6 +40,10 @@ type Member struct {
 	Bag         BagID        `cbor:"14,keyasint"`           // its first bag
 	Served      bool         `cbor:"15,keyasint,omitempty"` // it has been active, and so may have accepted objects
 	Denied      Permission   `cbor:"16,keyasint,omitempty"`
+	Suspension  Suspension   `cbor:"17,keyasint,omitzero"`
+	Strikes     int          `cbor:"18,keyasint,omitempty"` // suspensions for missing data
+	Leaving     Leaving      `cbor:"19,keyasint,omitempty"`
+	Full        bool         `cbor:"20,keyasint,omitempty"` // it says that it has no room
 }
 
 // waiting reports whether m is a provider outside the active set.
@@ -65,33 +72,6 @@ type Invitation struct {
 	Denied  Permission `cbor:"6,keyasint,omitempty"`
 }
 
-// Bag is a set of objects placed as one.
-type Bag struct {
-	ID       BagID     `cbor:"1,keyasint"`
-	Owner    Account   `cbor:"2,keyasint"`
-	Replicas int       `cbor:"3,keyasint"`
-	Holders  []peer.ID `cbor:"4,keyasint,omitempty"` // active providers, the longest serving first
-}
-
-// Commitment is an object in a bag. It is pending while Accepted is empty.
-type Commitment struct {
-	Object   cas.Object `cbor:"1,keyasint"`
-	Bag      BagID      `cbor:"2,keyasint"`
-	Serial   uint64     `cbor:"3,keyasint"` // new for each commitment
-	Label    string     `cbor:"4,keyasint"`
-	Uploader peer.ID    `cbor:"5,keyasint"`
-	Deposit  Credit     `cbor:"6,keyasint"`
-	// Accepted lists the nodes that took the bytes, whether or not they still
-	// hold the bag, but for those since burned, retired or removed from the channel.
-	Accepted []peer.ID `cbor:"7,keyasint,omitempty"`
-}
-
-// Removal tells a holder that an object has left a bag.
-type Removal struct {
-	Bag BagID   `cbor:"1,keyasint"`
-	CID cid.Cid `cbor:"2,keyasint"`
-}
-
 // OpenReport is a report whose window has not ended.
 type OpenReport struct {
 	Accused  Account    `cbor:"1,keyasint"`
@@ -99,7 +79,7 @@ type OpenReport struct {
 	Kind     ReportKind `cbor:"3,keyasint"`
 	Node     peer.ID    `cbor:"4,keyasint"` // the node that was seen
 	Root     cid.Cid    `cbor:"5,keyasint,omitempty"`
-	Block    cid.Cid    `cbor:"6,keyasint"`
+	Block    cid.Cid    `cbor:"6,keyasint,omitempty"`
 	Expires  Deadline   `cbor:"7,keyasint"`
 }
 
@@ -109,7 +89,6 @@ type seat struct {
 	Node      peer.ID      `cbor:"2,keyasint"`
 	Validator ValidatorKey `cbor:"3,keyasint"`
 	Since     Height       `cbor:"4,keyasint"`
-	Bags      int          `cbor:"5,keyasint"` // how many it holds
 }
 
 // nodeRecord ties a node to its account for good.
@@ -118,16 +97,4 @@ type nodeRecord struct {
 	// Raising Epoch voids all that the node has accepted in one write, so a
 	// burn takes no longer for a million objects than for one.
 	Epoch uint64 `cbor:"2,keyasint"`
-}
-
-// commitmentRecord is a Commitment as stored: Accepted may have void entries.
-type commitmentRecord struct {
-	Commitment Commitment `cbor:"1,keyasint"`
-	Epochs     []uint64   `cbor:"2,keyasint,omitempty"` // of each node in Accepted, when it accepted
-}
-
-// objectRef leads from an index to a commitment.
-type objectRef struct {
-	Bag BagID   `cbor:"1,keyasint"`
-	CID cid.Cid `cbor:"2,keyasint"`
 }

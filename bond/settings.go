@@ -1,6 +1,7 @@
 package bond
 
 import (
+	"cmp"
 	"strconv"
 	"strings"
 	"time"
@@ -20,8 +21,11 @@ type Settings struct {
 	UnbondPeriod  time.Duration `cbor:"7,keyasint"` // always longer than ReportWindow
 	OfflineGrace  time.Duration `cbor:"8,keyasint"`
 	PublicReads   bool          `cbor:"9,keyasint"`
-	Replicas      int           `cbor:"10,keyasint"` // holders of each member's first bag
+	Replicas      int           `cbor:"10,keyasint"` // holders of each bag that names no number
 	CacheSize     int64         `cbor:"11,keyasint"` // bytes of the channel's cache on each provider
+	UploadExpiry  time.Duration `cbor:"12,keyasint"` // how long an object may be pending
+	AuditInterval time.Duration `cbor:"13,keyasint"` // between a provider's audits of another; 0 follows OfflineGrace
+	KeepBlocks    int           `cbor:"14,keyasint"` // how many of the latest blocks a node keeps
 }
 
 // DefaultSettings let each member store about 100 TB.
@@ -29,6 +33,7 @@ func DefaultSettings() Settings {
 	return Settings{
 		MinBond: 1e6, ProviderBond: 1e12, BandwidthRate: 1, StorageRate: 1, InviteCredit: 1e14,
 		ReportWindow: day, UnbondPeriod: 14 * day, OfflineGrace: day, Replicas: 3, CacheSize: 10 << 30,
+		UploadExpiry: day, KeepBlocks: 10_000,
 	}
 }
 
@@ -54,7 +59,31 @@ func (s *Settings) fields() []setting {
 		{key: "public-reads", text: strconv.FormatBool(s.PublicReads), valid: true, set: into(&s.PublicReads, parseBool)},
 		ranged("replicas", &s.Replicas, 1, maxActive, parseCount, strconv.Itoa),
 		ranged("cache-size", &s.CacheSize, 0, maxObjectSize, text.ParseSize, text.FormatSize),
+		ranged("upload-expiry", &s.UploadExpiry, minPeriod, maxPeriod, ParseDuration, formatDuration),
+		ranged("audit-interval", &s.AuditInterval, 0, maxPeriod, parseInterval, formatInterval),
+		ranged("keep-blocks", &s.KeepBlocks, 100, 1e9, parseCount, strconv.Itoa),
 	}
+}
+
+// AuditEvery returns the time between a provider's audits of another: the
+// setting, or else a 144th of offline-grace. It is a second at least, and
+// unless set, ten minutes at most.
+func (s Settings) AuditEvery() time.Duration {
+	return max(cmp.Or(s.AuditInterval, min(s.OfflineGrace/144, 10*time.Minute)), time.Second)
+}
+
+func parseInterval(typed string) (time.Duration, error) {
+	if strings.EqualFold(strings.TrimSpace(typed), "auto") {
+		return 0, nil
+	}
+	return ParseDuration(typed)
+}
+
+func formatInterval(d time.Duration) string {
+	if d == 0 {
+		return "auto"
+	}
+	return formatDuration(d)
 }
 
 func ranged[T Credit | time.Duration | int | int64](key string, field *T, least, most T, parse func(string) (T, error), format func(T) string) setting {
@@ -144,7 +173,7 @@ func (a Set) apply(l *ledger, signer Member) error {
 	case s.UnbondPeriod > old.UnbondPeriod:
 		l.extendUnbonding()
 	case s.Replicas != old.Replicas:
-		l.placeBags()
+		l.placeBags(forCopies)
 	case s.ProviderBond < old.ProviderBond:
 		l.settle(false)
 	}

@@ -4,7 +4,6 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/internal/codec"
@@ -17,6 +16,8 @@ import (
 type state struct {
 	r   Reader
 	err error // of kind fault.Other
+	// epochs remembers those read, since each commitment needs several.
+	epochs map[peer.ID]uint64
 }
 
 func (s *state) fail(format string, args ...any) {
@@ -60,12 +61,15 @@ func need[T any](s *state, k key) T {
 }
 
 // each yields the records under prefix in key order. The loop must not write.
-func each[T any](s *state, prefix key) iter.Seq[T] {
+func each[T any](s *state, prefix key) iter.Seq[T] { return eachFrom[T](s, prefix, "") }
+
+// eachFrom is each without the records before prefix ‖ from.
+func eachFrom[T any](s *state, prefix, from key) iter.Seq[T] {
 	return func(yield func(T) bool) {
 		if s.err != nil {
 			return
 		}
-		err := s.r.Scan([]byte(prefix), nil, func(k, data []byte) bool {
+		err := s.r.Scan([]byte(prefix), []byte(from), func(k, data []byte) bool {
 			v, ok := decode[T](s, key(k), data)
 			return ok && yield(v) && s.err == nil
 		})
@@ -76,6 +80,28 @@ func each[T any](s *state, prefix key) iter.Seq[T] {
 }
 
 func list[T any](s *state, prefix key) []T { return slices.Collect(each[T](s, prefix)) }
+
+// take returns the first n values, or all if they are fewer.
+func take[T any](all iter.Seq[T], n int) (first []T) {
+	for v := range all {
+		if first = append(first, v); len(first) == n {
+			break
+		}
+	}
+	return first
+}
+
+// keys returns the first n keys under prefix.
+func (s *state) keys(prefix key, n int) (keys []key) {
+	err := s.r.Scan([]byte(prefix), nil, func(k, _ []byte) bool {
+		keys = append(keys, key(k))
+		return len(keys) < n
+	})
+	if err != nil {
+		s.fail("read the ledger: %w", err)
+	}
+	return keys
+}
 
 func (s *state) channel() Channel {
 	c := need[Channel](s, keyChannel)
@@ -116,33 +142,22 @@ func seated(seats []seat, a Account) bool {
 // twoThirds returns the least count with 3 × count ≥ 2 × active.
 func twoThirds(active int) int { return (2*active + 2) / 3 }
 
-func (s *state) epoch(node peer.ID) uint64 { return need[nodeRecord](s, keyNodes.node(node)).Epoch }
-
-func (s *state) commitment(b BagID, c cid.Cid) (Commitment, bool) {
-	r, ok := get[commitmentRecord](s, commitmentKey(b, c))
-	return s.withoutVoid(r), ok
-}
-
-// withoutVoid returns r's commitment with only the acceptances that still stand.
-func (s *state) withoutVoid(r commitmentRecord) Commitment {
-	c := r.Commitment
-	c.Accepted = nil
-	if len(r.Epochs) != len(r.Commitment.Accepted) {
-		s.fail("the ledger's record of %s is damaged", c.Object.CID)
-		return c
-	}
-	for i, node := range r.Commitment.Accepted {
-		if s.epoch(node) == r.Epochs[i] {
-			c.Accepted = append(c.Accepted, node)
+func (s *state) epoch(node peer.ID) uint64 {
+	epoch, known := s.epochs[node]
+	if !known {
+		n, _ := get[nodeRecord](s, keyNodes.node(node)) // a stranger has accepted nothing
+		if epoch = n.Epoch; s.epochs == nil {
+			s.epochs = map[peer.ID]uint64{}
 		}
+		s.epochs[node] = epoch
 	}
-	return c
+	return epoch
 }
 
 // counting returns the reports on accused whose reporters are among seats.
-func (s *state) counting(accused Account, seats []seat) (reports []OpenReport) {
+func (s *state) counting(accused Account, kind ReportKind, seats []seat) (reports []OpenReport) {
 	for r := range each[OpenReport](s, keyReports.id(accused)) {
-		if seated(seats, r.Reporter) {
+		if r.Kind == kind && seated(seats, r.Reporter) {
 			reports = append(reports, r)
 		}
 	}

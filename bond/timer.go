@@ -5,20 +5,28 @@ package bond
 // lasts, the reports that it held up get in before any bond unlocks.
 const graceBlocks = 20
 
-// timer ends a window: that of a report, or with no Kind, Account's unbonding.
+// maxTimers bounds the timers that one block takes from each queue.
+const maxTimers = 256
+
+// timer ends a window: that of a report, of an upload, or else Account's unbonding.
 // It waits in keyTimers for its time and then in keyGrace for its height.
 type timer struct {
 	Deadline Deadline   `cbor:"1,keyasint"`
-	Account  Account    `cbor:"2,keyasint"`
-	Reporter Account    `cbor:"3,keyasint"`
-	Kind     ReportKind `cbor:"4,keyasint"`
+	Account  Account    `cbor:"2,keyasint,omitzero"`
+	Reporter Account    `cbor:"3,keyasint,omitzero"`
+	Kind     ReportKind `cbor:"4,keyasint,omitempty"`
+	Serial   Serial     `cbor:"5,keyasint,omitempty"`
 }
 
 func (m Member) timer() timer     { return timer{Deadline: m.Unlocks, Account: m.Account} }
-func (r OpenReport) timer() timer { return timer{r.Expires, r.Accused, r.Reporter, r.Kind} }
+func (r OpenReport) timer() timer { return timer{r.Expires, r.Accused, r.Reporter, r.Kind, 0} }
+func (c Commitment) timer() timer { return timer{Deadline: c.Expires, Serial: c.Serial} }
 
 // subject returns the key of the record that holds t's deadline.
 func (t timer) subject() key {
+	if t.Serial != 0 {
+		return keyCommitments.serial(t.Serial)
+	}
 	if t.Kind == "" {
 		return keyMembers.id(t.Account)
 	}
@@ -42,6 +50,11 @@ func (l *ledger) runTimers() {
 		l.startGrace(t)
 	}
 	for _, t := range l.takeDue(keyGrace) {
+		if t.Serial != 0 {
+			c := l.commitment(t.Serial)
+			l.drop(c, l.bag(c.Bag).Holders)
+			continue
+		}
 		if t.Kind != "" {
 			l.remove(t.subject())
 		}
@@ -53,7 +66,7 @@ func (l *ledger) runTimers() {
 func (l *ledger) takeDue(queue key) []timer {
 	var due []timer
 	for t := range each[timer](l.state, queue) {
-		if l.block.Time < t.Deadline.Time || l.block.Height < t.Deadline.Height {
+		if l.block.Time < t.Deadline.Time || l.block.Height < t.Deadline.Height || len(due) == maxTimers {
 			break
 		}
 		due = append(due, t)
@@ -67,6 +80,12 @@ func (l *ledger) takeDue(queue key) []timer {
 func (l *ledger) startGrace(t timer) {
 	t.Deadline.Height = l.block.Height + graceBlocks
 	l.arm(t)
+	if t.Serial != 0 {
+		c := l.commitment(t.Serial)
+		c.Expires = t.Deadline
+		l.saveCommitment(c)
+		return
+	}
 	if t.Kind == "" {
 		m := l.member(t.Account)
 		m.Unlocks = t.Deadline

@@ -50,6 +50,8 @@ func (a *Account) UnmarshalText(text []byte) error {
 	return parseHex((*[32]byte)(a), "account", string(text))
 }
 
+func (a Account) compare(other Account) int { return bytes.Compare(a[:], other[:]) }
+
 // ValidatorKey is the Ed25519 public key with which a node signs blocks.
 type ValidatorKey [32]byte
 
@@ -95,6 +97,9 @@ func (c Credit) times(n uint64) Credit {
 	return Credit(lo)
 }
 
+// plus returns c + d, or the largest Credit if that overflows.
+func (c Credit) plus(d Credit) Credit { return c + min(d, math.MaxUint64-c) }
+
 // Height is the number of a block. The first is 1.
 type Height int64
 
@@ -113,9 +118,6 @@ func (t Time) Std() time.Time { return time.UnixMilli(int64(t)).UTC() }
 func (t Time) add(d time.Duration) Time { return t + Time(d.Milliseconds()) }
 
 func (t Time) text() string { return t.Std().Format(time.RFC3339) }
-
-// BagID names a bag. The first is 1.
-type BagID uint64
 
 // Role is what a member was invited as. The owner is [Channel.Owner], not a role.
 type Role string
@@ -144,8 +146,12 @@ const (
 // ReportKind is what a report accuses a node of.
 type ReportKind string
 
-// BadBytes says that the node sent a block that does not hash to its CID.
-const BadBytes ReportKind = "bad-bytes"
+// The kinds of report. The first burns a bond, and the others suspend a provider.
+const (
+	BadBytes    ReportKind = "bad-bytes"    // it sent a block that does not hash to its CID
+	MissingData ReportKind = "missing-data" // it keeps failing audits of what it accepted
+	Unreachable ReportKind = "unreachable"  // it has been silent for offline-grace
+)
 
 // Block is what the rules know of the block being applied.
 type Block struct {

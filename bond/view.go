@@ -1,12 +1,8 @@
 package bond
 
 import (
-	"iter"
-
-	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 )
 
@@ -97,65 +93,12 @@ func (v View) Invitation(key [32]byte) (Invitation, error) {
 	return findKey[Invitation](v, keyInvites.id(key), "invite")
 }
 
-// Bag returns a bag.
-func (v View) Bag(id BagID) (Bag, error) { return findKey[Bag](v, keyBags.bag(id), "bag") }
-
-// BagsOf returns the bags that a node holds, in ascending order.
-func (v View) BagsOf(holder peer.ID) ([]BagID, error) {
-	return readList[BagID](v, keyHeld.node(holder))
+// Reports returns the open reports of one kind on an account whose reporters are active.
+func (v View) Reports(accused Account, kind ReportKind) ([]OpenReport, error) {
+	return read(v, func(s *state) []OpenReport { return s.counting(accused, kind, s.seats()) })
 }
 
-// Commitment returns an object in a bag.
-func (v View) Commitment(bag BagID, id cid.Cid) (Commitment, error) {
-	return find(v, func(s *state) (Commitment, error) { return s.findCommitment(bag, id) })
-}
-
-// Commitments yields a bag's objects from within one Scan. An error ends it.
-func (v View) Commitments(bag BagID) iter.Seq2[Commitment, error] {
-	return func(yield func(Commitment, error) bool) {
-		s := &state{r: v.r}
-		for r := range each[commitmentRecord](s, keyCommitments.bag(bag)) {
-			if c := s.withoutVoid(r); s.err == nil && !yield(c, nil) {
-				return
-			}
-		}
-		if s.err != nil {
-			yield(Commitment{}, s.err)
-		}
-	}
-}
-
-// ByCID returns the commitments of a CID in all bags, oldest first.
-func (v View) ByCID(id cid.Cid) ([]Commitment, error) {
-	return readIndex(v, keyByCID.cid(id), followRef)
-}
-
-// BySHA1 returns the commitments that claim h as their SHA-1 or as their
-// manifest's, oldest first. Only an accepted one has had the claim checked.
-func (v View) BySHA1(h cas.SHA1) ([]Commitment, error) {
-	return readIndex(v, keyBySHA1.sha1(h), followRef)
-}
-
-func followRef(s *state, ref objectRef) Commitment {
-	return s.withoutVoid(need[commitmentRecord](s, commitmentKey(ref.Bag, ref.CID)))
-}
-
-// Removals returns the deletions that a node has yet to release.
-func (v View) Removals(holder peer.ID) ([]Removal, error) {
-	return readList[Removal](v, keyRemovals.node(holder))
-}
-
-// Removed returns those of a node's Removals that concern one CID.
-func (v View) Removed(holder peer.ID, id cid.Cid) ([]Removal, error) {
-	return readList[Removal](v, keyRemovals.node(holder).cid(id))
-}
-
-// Reports returns the open reports on an account whose reporters are active.
-func (v View) Reports(accused Account) ([]OpenReport, error) {
-	return read(v, func(s *state) []OpenReport { return s.counting(accused, s.seats()) })
-}
-
-// ReportsNeeded returns how many reports burn a bond.
+// ReportsNeeded returns how many reports burn a bond, or suspend.
 func (v View) ReportsNeeded() (int, error) {
 	return read(v, func(s *state) int { return twoThirds(len(s.seats())) })
 }

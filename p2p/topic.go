@@ -14,7 +14,7 @@ import (
 )
 
 // maxMessageSize is the most that one gossip message holds, in bytes.
-const maxMessageSize = 64 << 10
+const maxMessageSize = 256 << 10
 
 // Verdict is what a topic's validator says of a message.
 type Verdict uint8

@@ -165,7 +165,7 @@ func (w *world) start(n *testNode, key ed25519.PrivateKey) {
 	net, err := n.host.Channel(p2p.ChannelConfig{ID: ledger.ID().String(), Dir: filepath.Join(n.dir, "net"), Roster: testRoster{ledger}})
 	ok(t, err)
 	n.Service = New(Config{
-		Store: store, Net: net, Ledger: ledger, Account: key, WrapSender: func(Sender) Sender { return n },
+		Store: store, Net: net, Ledger: ledger, Account: key, Dir: filepath.Join(n.dir, "peering"), WrapSender: func(Sender) Sender { return n },
 		Log: slog.New(slog.NewTextHandler(&n.logged, &slog.HandlerOptions{Level: slog.LevelDebug})),
 	})
 	ctx, cancel := context.WithCancel(context.Background())
@@ -230,7 +230,7 @@ func (n *testNode) record(of *testNode) (bond.Member, int) {
 	view := n.ledger.View()
 	m, err := view.Member(of.account)
 	ok(n.t, err)
-	reports, err := view.Reports(of.account)
+	reports, err := view.Reports(of.account, bond.BadBytes)
 	ok(n.t, err)
 	return m, len(reports)
 }
@@ -250,7 +250,11 @@ func (n *testNode) keep(data []byte) cas.Object {
 }
 
 func (n *testNode) upload(o cas.Object) ([]peer.ID, error) {
-	return n.Upload(n.t.Context(), o, "f", func(int, int64, int64) {})
+	holders, err := n.Upload(n.t.Context(), 0, []bond.Item{{Object: o, Label: "f"}}, func(int, int64, int64) {})
+	if err != nil {
+		return nil, err
+	}
+	return holders[0], nil
 }
 
 // put uploads data, and waits until all its holders have accepted it.

@@ -118,7 +118,7 @@ func (s *Service) keepAndAccept(ctx context.Context, job *job, bag bond.BagID, k
 	}
 	wait, cancel := context.WithTimeout(ctx, acceptWait)
 	defer cancel()
-	err = s.ledger.Submit(wait, s.key, bond.Accept{Bag: bag, CID: job.id, Serial: c.Serial, Node: s.self})
+	err = s.ledger.Submit(wait, s.key, bond.Accept{Node: s.self, Copies: []bond.Copy{{Serial: c.Serial, CID: job.id}}})
 	if err != nil && wait.Err() == nil && !errors.Is(err, fault.Unavailable) {
 		return fmt.Errorf("accept %s: %w", job.id, err)
 	}

@@ -74,7 +74,7 @@ func (s *Service) noteEvents(events []bond.Event) (pass bool) {
 		switch e.Kind {
 		case bond.BagMoved:
 			pass = true
-		case bond.Deleted:
+		case bond.Dismissed:
 			s.duties.add(e.CID)
 		case bond.Accepted:
 			if e.Node != s.self {
@@ -94,11 +94,10 @@ func (s *Service) noteEvents(events []bond.Event) (pass bool) {
 // The first pass also looks for the files themselves.
 func (s *Service) queueDuties(first bool) error {
 	view := s.ledger.View()
-	removals, err := view.Removals(s.self)
-	if err != nil {
-		return err
-	}
-	for _, r := range removals {
+	for r, err := range view.Removals(s.self, 0) {
+		if err != nil {
+			return err
+		}
 		s.duties.add(r.CID)
 	}
 	bags, err := view.BagsOf(s.self)
@@ -106,7 +105,7 @@ func (s *Service) queueDuties(first bool) error {
 		return err
 	}
 	for _, bag := range bags {
-		for c, err := range view.Commitments(bag) {
+		for c, err := range view.Commitments(bag, 0) {
 			if err != nil {
 				return err
 			}
@@ -206,29 +205,23 @@ func (s *Service) owed(view bond.View, id cid.Cid) ([]bond.Commitment, error) {
 // free drops an object whose deletion is on record, unless another bag still
 // counts on this node for it, and then clears the record.
 func (s *Service) free(ctx context.Context, job *job) error {
-	if pending, err := s.ledger.View().Removed(s.self, job.id); err != nil || len(pending) == 0 {
-		return err
-	}
-	var removals []bond.Removal
-	err := job.exclusive(ctx, func() (err error) {
+	var removals []uint64
+	err := job.exclusive(ctx, func() error {
 		view := s.ledger.View()
-		if removals, err = view.Removed(s.self, job.id); err != nil || len(removals) == 0 {
-			return err
+		for r, err := range view.Removals(s.self, 0) {
+			if err != nil {
+				return err
+			} else if r.CID == job.id {
+				removals = append(removals, r.ID)
+			}
 		}
-		owed, err := s.owed(view, job.id)
-		if err != nil || len(owed) > 0 {
-			return err
-		}
-		_, holders, err := Accepted(view, cas.Name{CID: job.id})
-		if slices.Contains(holders, s.self) || err != nil && !errors.Is(err, fault.NotFound) {
+		if owes, err := view.Owes(s.self, job.id); err != nil || owes || removals == nil {
 			return err
 		}
 		return s.Release(job.id, cas.Owed)
 	})
-	for _, r := range removals {
-		if err == nil {
-			err = s.ledger.Submit(ctx, s.key, bond.Release(r))
-		}
+	if err != nil || removals == nil {
+		return err
 	}
-	return err
+	return s.ledger.Submit(ctx, s.key, bond.Release{Removals: removals})
 }

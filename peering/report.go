@@ -73,7 +73,7 @@ func (s *Service) mayReport(accused peer.ID) bool {
 	if err != nil {
 		return true // it may have been a member's node: the ledger knows
 	}
-	open, err := view.Reports(them.Account)
+	open, err := view.Reports(them.Account, bond.BadBytes)
 	return err == nil && (them.Bond > 0 || them.Unbonding > 0) &&
 		!slices.ContainsFunc(open, func(r bond.OpenReport) bool { return r.Reporter == s.account })
 }

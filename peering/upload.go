@@ -1,6 +1,7 @@
 package peering
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -31,11 +32,12 @@ type offer struct {
 // UploadProgress hears how many bytes the nth copy has, counting from 1.
 type UploadProgress func(nth int, done, total int64)
 
-// Upload commits to an object that the store holds on this channel, and
-// returns the holders that have it on disk: two or more, or one if no other
-// could be reached. The rest copy it in their own time.
-func (s *Service) Upload(ctx context.Context, object cas.Object, label string, progress UploadProgress) ([]peer.ID, error) {
-	if err := s.ledger.Submit(ctx, s.key, bond.Commit{Object: object, Label: label}); err != nil {
+// Upload commits to objects that the store holds on this channel, all or none,
+// in a bag, which for 0 is the account's first. For each it returns the holders
+// that have it on disk: two or more, or one if no other could be reached. The
+// rest copy it in their own time.
+func (s *Service) Upload(ctx context.Context, id bond.BagID, items []bond.Item, progress UploadProgress) (holders [][]peer.ID, _ error) {
+	if err := s.ledger.Submit(ctx, s.key, bond.Commit{Bag: id, Items: items}); err != nil {
 		return nil, err
 	}
 	view := s.ledger.View()
@@ -43,10 +45,21 @@ func (s *Service) Upload(ctx context.Context, object cas.Object, label string, p
 	if err != nil {
 		return nil, err
 	}
-	bag, err := view.Bag(me.Bag)
+	bag, err := view.Bag(cmp.Or(id, me.Bag))
 	if err != nil {
 		return nil, err
 	}
+	for _, it := range items {
+		some, err := s.uploadOne(ctx, bag, it.Object, progress)
+		if err != nil {
+			return nil, err
+		}
+		holders = append(holders, some)
+	}
+	return holders, nil
+}
+
+func (s *Service) uploadOne(ctx context.Context, bag bond.Bag, object cas.Object, progress UploadProgress) ([]peer.ID, error) {
 	s.advertiseLater(object)
 
 	nth := func(n int) func(int64) {
@@ -166,7 +179,16 @@ func (s *Service) push(ctx context.Context, holder peer.ID, bag bond.BagID, id c
 // Delete takes an object out of this account's bag. Its holders free it once
 // that is final.
 func (s *Service) Delete(ctx context.Context, id cid.Cid) error {
-	return s.ledger.Submit(ctx, s.key, bond.Delete{CID: id})
+	view := s.ledger.View()
+	bag, err := view.BagNamed(s.account, "")
+	if err != nil {
+		return err
+	}
+	c, err := view.Commitment(bag.ID, id)
+	if err != nil {
+		return err
+	}
+	return s.ledger.Submit(ctx, s.key, bond.Delete{Objects: bond.Select(c.Serial)})
 }
 
 func shuffled(peers []peer.ID) []peer.ID {

@@ -2,6 +2,7 @@ package peering
 
 import (
 	"errors"
+	"maps"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -53,7 +54,7 @@ func TestUpload(t *testing.T) {
 		for _, p := range w.providers {
 			eventually(t, "a holder frees it and says so", func() bool {
 				_, err := p.pathOf(cas.Name{CID: object.CID})
-				removals, _ := p.ledger.View().Removals(p.self)
+				removals := maps.Collect(p.ledger.View().Removals(p.self, 0))
 				return err != nil && len(removals) == 0
 			})
 		}
@@ -104,7 +105,7 @@ func TestUpload(t *testing.T) {
 	t.Run("from a bonded member is pulled, with no push", func(t *testing.T) {
 		bonded := w.addMember()
 		object, _ := bonded.share(random(6, 2*mib))
-		bonded.submit(bond.Commit{Object: object})
+		bonded.submit(bond.Commit{Items: []bond.Item{{Object: object}}})
 		bonded.awaitHolders(object, 3)
 	})
 

@@ -225,6 +225,9 @@ func (p *liarPlay) hear(e bond.Event, height bond.Height) {
 	}
 	switch e.Kind {
 	case bond.Reported:
+		if e.Report != bond.BadBytes {
+			break
+		}
 		p.seen.reports++
 		p.tell("  block %d: %s reports the %s (report %d of the %d needed)", height, name(e.By), name(e.Account), e.Count, e.Needed)
 	case bond.Burned:

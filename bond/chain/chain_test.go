@@ -37,14 +37,14 @@ func TestOneValidator(t *testing.T) {
 	if !n.has(1) {
 		t.Fatal("the view lacks a commitment that is final")
 	}
-	if found, err := genesis.ByCID(commitOf(1).Object.CID); err != nil || len(found) != 0 {
+	if found, err := genesis.ByCID(commitOf(1).Items[0].Object.CID); err != nil || len(found) != 0 {
 		t.Fatalf("an older view changed: %v, %v", found, err)
 	}
-	if u := <-updates; u.Gap || len(u.Events) != 1 || u.Events[0].Kind != bond.Committed || u.Events[0].CID != commitOf(1).Object.CID {
+	if u := <-updates; u.Gap || len(u.Events) != 1 || u.Events[0].Kind != bond.Committed || u.Events[0].CID != commitOf(1).Items[0].Object.CID {
 		t.Fatalf("update = %+v", u)
 	}
 	wantKind(t, n.Submit(t.Context(), seededKey("stranger"), commitOf(2)), fault.Refused, "is no member")
-	wantKind(t, n.Submit(t.Context(), n.account, bond.Commit{}), fault.Invalid, "needs its SHA-1")
+	wantKind(t, n.Submit(t.Context(), n.account, bond.Commit{Items: []bond.Item{{}}}), fault.Invalid, "needs its SHA-1")
 
 	head := n.Head()
 	tx := bond.Sign(n.ID(), n.account, bond.PostBond{Amount: 7}, head.Time, head.Height)
@@ -216,7 +216,7 @@ func TestTopicsRejectBadTransactions(t *testing.T) {
 	good := bond.Sign(id, key, commitOf(1), 1, 1).Bytes()
 	forged := slices.Clone(good)
 	forged[len(forged)-1]++
-	report := bond.Report{Accused: p2p.IDOf(key), Kind: bond.BadBytes, Root: commitOf(1).Object.CID, Block: commitOf(1).Object.CID}
+	report := bond.Report{Accused: p2p.IDOf(key), Kind: bond.BadBytes, Root: commitOf(1).Items[0].Object.CID, Block: commitOf(1).Items[0].Object.CID}
 	for name, tt := range map[string]struct {
 		topic string
 		data  []byte

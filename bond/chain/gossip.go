@@ -27,9 +27,9 @@ type topics map[string]topic
 
 func topicOf(a bond.Action) string {
 	switch a.(type) {
-	case bond.Commit, bond.Accept, bond.Delete, bond.Release, bond.RegisterFeed:
+	case bond.Commit, bond.ResetUpload, bond.Accept, bond.Disclaim, bond.Shed, bond.Move, bond.Delete, bond.Release, bond.RegisterFeed:
 		return commitmentsTopic
-	case bond.Report:
+	case bond.Report, bond.Retract:
 		return reportsTopic
 	default:
 		return ledgerTopic

@@ -71,7 +71,7 @@ func commitOf(n int) bond.Commit {
 	hash, _ := multihash.Sum(data, multihash.SHA2_256, -1)
 	o := cas.Object{CID: cid.NewCidV1(cid.Raw, hash), Size: int64(len(data)), DAGSize: int64(len(data))}
 	copy(o.SHA1[:], hash[2:])
-	return bond.Commit{Object: o}
+	return bond.Commit{Items: []bond.Item{{Object: o}}}
 }
 
 // cluster is a channel of real nodes on loopback.
@@ -281,7 +281,7 @@ func (n *node) submit(a bond.Action) {
 
 func (n *node) has(number int) bool {
 	n.cluster.t.Helper()
-	found, err := n.View().ByCID(commitOf(number).Object.CID)
+	found, err := n.View().ByCID(commitOf(number).Items[0].Object.CID)
 	check(n.cluster.t, err)
 	return len(found) == 1
 }

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
@@ -118,7 +119,7 @@ func (n *Node) putStored(ctx context.Context, c *channel, object cas.Object, pro
 	if err != nil {
 		return err
 	}
-	_, err = c.peering.Upload(ctx, object, hold.Label, func(nth int, done, _ int64) {
+	_, err = c.peering.Upload(ctx, 0, []bond.Item{{Object: object, Label: hold.Label}}, func(nth int, done, _ int64) {
 		if nth == 1 {
 			progress(done)
 		}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
+	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -97,7 +98,7 @@ func (n *Node) Publish(ctx context.Context, on string, id cid.Cid, progress func
 		return err
 	}
 	if hold.Reason == cas.Own {
-		_, err := c.peering.Upload(ctx, held.Object, hold.Label, func(int, int64, int64) { progress() })
+		_, err := c.peering.Upload(ctx, 0, []bond.Item{{Object: held.Object, Label: hold.Label}}, func(int, int64, int64) { progress() })
 		return err
 	}
 	posted, err := c.peering.Share(ctx, held.Object)

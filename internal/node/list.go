@@ -141,7 +141,7 @@ func (n *Node) List(ctx context.Context, on, uri string) ([]client.File, error) 
 		if err != nil {
 			return nil, err
 		}
-		for commitment, err := range view.Commitments(bag) {
+		for commitment, err := range view.Commitments(bag, 0) {
 			if err != nil {
 				return nil, err
 			}

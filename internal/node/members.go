@@ -77,7 +77,7 @@ func describeMember(view bond.View, m bond.Member) (client.Member, error) {
 	if err != nil {
 		return client.Member{}, err
 	}
-	reports, err := view.Reports(m.Account)
+	reports, err := view.Reports(m.Account, bond.BadBytes)
 	return client.Member{
 		Account: m.Account.String(), Node: m.Node.String(), Role: string(m.Role), State: string(m.State),
 		Owner: m.Account == state.Owner, Bond: uint64(m.Bond), Unbonding: uint64(m.Unbonding), Credit: uint64(m.Credit),

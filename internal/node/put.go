@@ -12,6 +12,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
@@ -39,10 +40,14 @@ func (n *Node) Put(ctx context.Context, on string, in Input, o client.PutOptions
 	}
 	hold.Channel = c.id
 	return n.ingest(ctx, in, hold, observe, func(object cas.Object, label string) ([]peer.ID, error) {
-		holders, err := c.peering.Upload(ctx, object, label, func(nth int, done, total int64) {
+		all, err := c.peering.Upload(ctx, 0, []bond.Item{{Object: object, Label: label}}, func(nth int, done, total int64) {
 			observe(client.Event{Phase: fmt.Sprintf("copy %d", nth), Done: done, Total: total})
 		})
-		if view, id, _ := n.bagOn(c); err == nil && len(holders) == 1 {
+		if err != nil {
+			return nil, err
+		}
+		holders := all[0]
+		if view, id, _ := n.bagOn(c); len(holders) == 1 {
 			if bag, _ := view.Bag(id); len(bag.Holders) > 1 {
 				observe.notice("warning: only one holder has it, for no other could be reached; they copy it when they are back")
 			} else {

@@ -74,7 +74,7 @@ func (n *Node) describe(c *channel) (client.Channel, error) {
 	if seniorDown || d.Senior == "" && 3*d.Reachable <= 2*d.Providers {
 		warn("too few providers can be reached for the ledger to go on: reads work, and writes wait")
 	}
-	if reports, _ := view.Reports(n.account); len(reports) > 0 {
+	if reports, _ := view.Reports(n.account, bond.BadBytes); len(reports) > 0 {
 		warn("%d of the providers have reported this node for bad bytes", len(reports))
 	}
 	if c.peering.Underbonded() {

@@ -1,0 +1,216 @@
+package bond
+
+import (
+	"slices"
+
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// stepsPerBlock bounds the objects that a block moves or deletes for chores, so
+// that the transactions in it hardly wait. Each such block calls for the next.
+const stepsPerBlock = 64
+
+// chore is work that one transaction decided and many blocks carry out: a move
+// or deletion of the objects of a selection, or the purge of void records.
+type chore struct {
+	ID       uint64 `cbor:"1,keyasint"`
+	From     BagID  `cbor:"2,keyasint,omitempty"`
+	To       BagID  `cbor:"3,keyasint,omitempty"` // zero to delete
+	Next     Serial `cbor:"4,keyasint,omitempty"`
+	Last     Serial `cbor:"5,keyasint,omitempty"` // later commitments are not meant
+	Reserved Usage  `cbor:"6,keyasint,omitzero"`  // in To, for what has yet to move
+	Purge    []byte `cbor:"7,keyasint,omitempty"` // a prefix of keys
+}
+
+// busy makes Submit wait: it repeats a transaction that is Unavailable.
+func (b Bag) busy() error {
+	return fault.Unavailable.Errorf("bag %s is in the middle of a large move or deletion: try again when that is done", b.label())
+}
+
+// start does the first steps of a chore, and queues any that are left. A bag
+// takes part in one queued chore at a time.
+func (l *ledger) start(c chore, s Selection) error {
+	c.Last, _ = get[Serial](l.state, keyLastSerial)
+	if l.advance(&c, s) {
+		return nil
+	}
+	c.ID = l.next(keyLastChore)
+	for _, b := range l.bagsOf(c) {
+		if b.Chore != 0 {
+			return b.busy()
+		}
+		b.Chore = c.ID
+		l.saveBag(b)
+	}
+	put(l, keyChores.number(c.ID), c)
+	if s != nil {
+		put(l, keySelections.number(c.ID), s)
+	}
+	return nil
+}
+
+func (l *ledger) bagsOf(c chore) (bags []Bag) {
+	for _, id := range []BagID{c.From, c.To} {
+		if b, ok := get[Bag](l.state, keyBags.bag(id)); ok {
+			bags = append(bags, b)
+		}
+	}
+	return bags
+}
+
+// purge erases every record under a prefix, which nothing writes to any more.
+func (l *ledger) purge(prefix key) {
+	_ = l.start(chore{Purge: []byte(prefix)}, nil) // it has no bag to be busy
+}
+
+// doChores takes the oldest chore one block's share further.
+func (l *ledger) doChores() {
+	for _, c := range take(each[chore](l.state, keyChores), 1) {
+		s, _ := get[Selection](l.state, keySelections.number(c.ID))
+		if !l.advance(&c, s) {
+			put(l, keyChores.number(c.ID), c)
+			return
+		}
+		l.remove(keyChores.number(c.ID))
+		l.remove(keySelections.number(c.ID))
+		for _, b := range l.bagsOf(c) {
+			b.Chore = 0
+			l.saveBag(b)
+		}
+	}
+}
+
+// advance does a block's share of a chore, and reports whether it is finished.
+func (l *ledger) advance(c *chore, s Selection) (finished bool) {
+	if c.Purge != nil {
+		keys := l.keys(key(c.Purge), bagsPerBlock)
+		for _, k := range keys {
+			l.remove(k)
+		}
+		return len(keys) < bagsPerBlock
+	}
+	selection, _ := s.runs()
+	due, bags := take(l.selected(c.From, selection, c.Next, c.Last), stepsPerBlock+1), bagCache{}
+	for i, entry := range due {
+		if c.Next = entry.Serial; i == stepsPerBlock {
+			return false
+		}
+		l.step(c, l.commitment(entry.Serial), bags)
+	}
+	if c.To != 0 {
+		l.use(c.To, c.Reserved.negated()) // for objects that went meanwhile
+	} else if b := l.bag(c.From); b.Deleting {
+		l.dropBag(b)
+	}
+	return true
+}
+
+// step moves or deletes one object.
+func (l *ledger) step(work *chore, c Commitment, bags bagCache) {
+	if work.To == 0 {
+		l.drop(c, bags.get(l.state, c.Bag).Holders)
+		return
+	}
+	to := bags.get(l.state, work.To)
+	twin, ok := l.inBag(to.ID, c.Object.CID)
+	if ok && !twin.Pending() {
+		for _, node := range c.Accepted {
+			l.record(&twin, node)
+		}
+		l.saveTrimmed(twin, to)
+		l.drop(c, bags.get(l.state, c.Bag).Holders)
+		return
+	} else if ok {
+		l.drop(twin, nil)
+	}
+	l.unlist(c)
+	l.use(c.Bag, c.usage().negated())
+	work.Reserved = work.Reserved.plus(c.usage().negated())
+	c.Bag = to.ID
+	l.list(c)
+	l.saveTrimmed(c, to)
+	l.emit(c.event(Moved, ""))
+}
+
+// overtake does now what a queued chore would do to c later, and reports
+// whether there was any such thing. So a chore never undoes a later Commit.
+func (l *ledger) overtake(bag Bag, c Commitment) bool {
+	work, queued := get[chore](l.state, keyChores.number(bag.Chore))
+	if !queued || work.From != bag.ID || c.Serial < work.Next || c.Serial > work.Last {
+		return false
+	}
+	if selection, _ := need[Selection](l.state, keySelections.number(work.ID)).runs(); !selection.has(c.Serial) {
+		return false
+	}
+	l.step(&work, c, bagCache{})
+	put(l, keyChores.number(work.ID), work)
+	return true
+}
+
+// Delete takes the selected objects out of a bag, and refunds their deposits.
+// A writer of the bag signs it. Past the first few, they go over the next
+// blocks, while the bag has a Chore.
+type Delete struct {
+	Bag     BagID     `cbor:"1,keyasint,omitempty"` // by default the signer's first
+	Objects Selection `cbor:"2,keyasint"`
+}
+
+func (a Delete) check() error { return a.Objects.check() }
+
+func (a Delete) apply(l *ledger, m Member) error {
+	bag, err := l.writableBag(m, a.Bag)
+	if err != nil {
+		return err
+	}
+	selection, _ := a.Objects.runs()
+	if len(take(l.selected(bag.ID, selection, 0, maxSerial), 1)) == 0 {
+		return fault.NotFound.Errorf("bag %s has none of these objects", bag.label())
+	}
+	return l.start(chore{From: bag.ID}, a.Objects)
+}
+
+// Move puts the selected objects in another bag, in the manner of Delete. The
+// signer is a writer of both, and the vouchers of the new buckets must admit
+// them all. Their old holders keep them until the new ones have them. An
+// object that both bags have becomes one.
+type Move struct {
+	From    BagID     `cbor:"1,keyasint"`
+	To      BagID     `cbor:"2,keyasint"`
+	Objects Selection `cbor:"3,keyasint"`
+}
+
+func (a Move) check() error { return a.Objects.check() }
+
+func (a Move) apply(l *ledger, m Member) error {
+	from, err := l.writableBag(m, a.From)
+	if err != nil {
+		return err
+	}
+	to, err := l.openBag(m, a.To)
+	switch {
+	case err != nil:
+		return err
+	case from.ID == to.ID:
+		return fault.Invalid.Errorf("the objects are in bag %s already", to.label())
+	case from.Chore != 0:
+		return from.busy()
+	case to.Chore != 0:
+		return to.busy()
+	}
+	total := from.Used
+	if selection, _ := a.Objects.runs(); !slices.Equal(a.Objects, SelectAll()) {
+		total = Usage{}
+		for c := range l.selected(from.ID, selection, 0, maxSerial) {
+			total = total.plus(Usage{c.Bytes, 1})
+		}
+	}
+	if total.Objects == 0 {
+		return fault.NotFound.Errorf("bag %s has none of these objects", from.label())
+	}
+	added := slices.DeleteFunc(slices.Clone(to.Buckets), func(id BucketID) bool { return slices.Contains(from.Buckets, id) })
+	if err := l.admits(added, total); err != nil {
+		return err
+	}
+	l.use(to.ID, total)
+	return l.start(chore{From: from.ID, To: to.ID, Reserved: total}, a.Objects)
+}

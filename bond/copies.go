@@ -1,0 +1,213 @@
+package bond
+
+import (
+	"slices"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// Removal lets a node free an object, unless it owes that CID on other grounds.
+type Removal struct {
+	ID  uint64  `cbor:"1,keyasint"`
+	CID cid.Cid `cbor:"2,keyasint"`
+}
+
+// keptBy is the prefix of the index of what a node is on record for.
+func (s *state) keptBy(node peer.ID) key { return keyKept.node(node).number(s.epoch(node)) }
+
+func without(nodes []peer.ID, node peer.ID) []peer.ID {
+	return slices.DeleteFunc(slices.Clone(nodes), func(n peer.ID) bool { return n == node })
+}
+
+// record notes that node has c whole. The caller saves c.
+func (l *ledger) record(c *Commitment, node peer.ID) {
+	if !slices.Contains(c.Accepted, node) {
+		c.Accepted, c.Damaged = append(c.Accepted, node), without(c.Damaged, node)
+		put(l, l.keptBy(node).serial(c.Serial), c.Serial)
+		l.endPending(c)
+		l.emit(c.event(Accepted, node))
+	}
+}
+
+// dismiss takes node off c's record, and gives it a Removal. The caller saves c.
+func (l *ledger) dismiss(c *Commitment, node peer.ID) {
+	if slices.Contains(c.keepers(), node) {
+		c.Accepted, c.Damaged = without(c.Accepted, node), without(c.Damaged, node)
+		l.remove(l.keptBy(node).serial(c.Serial))
+	}
+	r := Removal{l.next(keyLastRemoval), c.Object.CID}
+	put(l, keyRemovals.node(node).number(r.ID), r)
+	l.emit(c.event(Dismissed, node))
+}
+
+// copied reports whether the bag has holders, and all of them have c.
+func (b Bag) copied(c Commitment) bool {
+	return len(b.Holders) > 0 && !slices.ContainsFunc(b.Holders, func(h peer.ID) bool { return !slices.Contains(c.Accepted, h) })
+}
+
+// spare returns the nodes whose copies of c are no longer needed: they do not
+// hold its bag, and those that do have it in full number. A provider that is
+// suspended for missing data stays on record, to be audited on it.
+func (s *state) spare(c Commitment, bag Bag) []peer.ID {
+	if !bag.copied(c) {
+		return nil
+	}
+	return slices.DeleteFunc(c.keepers(), func(node peer.ID) bool {
+		if slices.Contains(bag.Holders, node) {
+			return true
+		}
+		m, _ := s.byNode(node)
+		return m.Suspension.Cause == Cause(MissingData) || len(bag.Holders) < bag.Copies && m.Leaving != LeavingShort
+	})
+}
+
+// bagCache spares a batch from resolving one bag again and again.
+type bagCache map[BagID]Bag
+
+func (cache bagCache) get(s *state, id BagID) Bag {
+	if _, ok := cache[id]; !ok {
+		cache[id] = s.bag(id)
+	}
+	return cache[id]
+}
+
+// saveTrimmed saves c without its spare copies.
+func (l *ledger) saveTrimmed(c Commitment, bag Bag) {
+	for _, node := range l.spare(c, bag) {
+		l.dismiss(&c, node)
+	}
+	l.saveCommitment(c)
+}
+
+// keepsAny reports whether m's node is on record for an object that matches.
+func (s *state) keepsAny(m Member, matches func(Commitment, Bag) bool) (Commitment, bool) {
+	bags := bagCache{}
+	for n := range each[Serial](s, s.keptBy(m.Node)) {
+		if c := s.commitment(n); matches(c, bags.get(s, c.Bag)) {
+			return c, true
+		}
+	}
+	return Commitment{}, false
+}
+
+func checkSelf(node peer.ID, m Member) error {
+	if node != m.Node {
+		return fault.Refused.Errorf("node %s is not the current node of account %s", node, m.Account)
+	}
+	return nil
+}
+
+// Copy names a commitment whose bytes a node has.
+type Copy struct {
+	Serial Serial  `cbor:"1,keyasint"`
+	CID    cid.Cid `cbor:"2,keyasint"`
+}
+
+// Accept says that Node, the signer's, has checked these objects against their
+// commitments and has them on disk. It counts from an active provider, whose
+// bag may have moved on meanwhile, and from any node that had the object
+// damaged. For a commitment that is gone, the node gets a Removal.
+type Accept struct {
+	Node   peer.ID `cbor:"1,keyasint"`
+	Copies []Copy  `cbor:"2,keyasint"`
+}
+
+func (a Accept) check() error {
+	if err := checkBatch(len(a.Copies)); err != nil {
+		return err
+	}
+	for _, c := range a.Copies {
+		if err := checkCID(c.CID); err != nil {
+			return err
+		}
+	}
+	return checkNode(a.Node)
+}
+
+func (a Accept) apply(l *ledger, m Member) error {
+	if err := checkSelf(a.Node, m); err != nil {
+		return err
+	}
+	if !m.Served {
+		return activeOnly(m, "accept an object")
+	}
+	last, _ := get[Serial](l.state, keyLastSerial)
+	bags := bagCache{}
+	for _, named := range a.Copies {
+		switch c, ok := l.findSerial(named.Serial); {
+		case named.Serial > last || ok && c.Object.CID != named.CID:
+			return fault.NotFound.Errorf("there is no commitment %d to %s", named.Serial, named.CID)
+		case !ok:
+			c.Object.CID = named.CID
+			l.dismiss(&c, a.Node)
+		case m.State == StateActive || slices.Contains(c.Damaged, a.Node):
+			l.record(&c, a.Node)
+			l.saveTrimmed(c, bags.get(l.state, c.Bag))
+		}
+	}
+	return nil
+}
+
+// Disclaim says that the copies of Node, the signer's, are damaged or gone.
+// They do not count until it accepts them again.
+type Disclaim struct {
+	Node    peer.ID  `cbor:"1,keyasint"`
+	Serials []Serial `cbor:"2,keyasint"`
+}
+
+func (a Disclaim) check() error {
+	if err := checkBatch(len(a.Serials)); err != nil {
+		return err
+	}
+	return checkNode(a.Node)
+}
+
+func (a Disclaim) apply(l *ledger, m Member) error {
+	if err := checkSelf(a.Node, m); err != nil {
+		return err
+	}
+	for _, n := range a.Serials {
+		if c, _ := l.findSerial(n); slices.Contains(c.Accepted, a.Node) {
+			c.Accepted, c.Damaged = without(c.Accepted, a.Node), append(c.Damaged, a.Node)
+			l.saveCommitment(c)
+			l.emit(c.event(Disclaimed, a.Node))
+		}
+	}
+	return nil
+}
+
+// Shed dismisses the spare copies of these objects, as the acceptance that
+// makes a copy spare does by itself. It is for those that became spare in
+// another way, such as by fewer replicas.
+type Shed struct {
+	Serials []Serial `cbor:"1,keyasint"`
+}
+
+func (a Shed) check() error { return checkBatch(len(a.Serials)) }
+
+func (a Shed) apply(l *ledger, _ Member) error {
+	bags := bagCache{}
+	for _, n := range a.Serials {
+		if c, ok := l.findSerial(n); ok {
+			l.saveTrimmed(c, bags.get(l.state, c.Bag))
+		}
+	}
+	return nil
+}
+
+// Release clears Removals of the signer's node. Repeating it changes nothing.
+type Release struct {
+	Removals []uint64 `cbor:"1,keyasint"`
+}
+
+func (a Release) check() error { return checkBatch(len(a.Removals)) }
+
+func (a Release) apply(l *ledger, m Member) error {
+	for _, id := range a.Removals {
+		l.remove(keyRemovals.node(m.Node).number(id))
+	}
+	return nil
+}
