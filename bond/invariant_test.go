@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"slices"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/surety-store/surety/internal/codec"
 )
 
@@ -35,7 +33,7 @@ func checkInvariants(t tester, store *memory) {
 	equal(t, "store error", s.err, nil)
 	equal(t, "credit held", a.total, a.channel.Issued-a.channel.Burned)
 
-	indexes := []key{keyActive, keyWaiting, keyHeld, keyByCID, keyBySHA1, keyRemovals, keyTimers, keyGrace, keySeen}
+	indexes := []key{keyActive, keyWaiting, keyHeld, keyByCID, keyBySHA1, keyTimers, keyGrace, keySeen}
 	for k := range store.data {
 		a.require(a.derived[key(k)] != nil || !slices.Contains(indexes, key(k[:1])), "stray index entry", k)
 	}
@@ -64,7 +62,7 @@ func (a *audit) members() {
 		a.require((m.Unbonding > 0) == (m.Unlocks.Time > 0), "unbonding without a deadline", m)
 		if m.State == StateActive {
 			since := need[seat](a.state, keyActive.id(m.Account)).Since
-			derive(a, keyActive.id(m.Account), seat{m.Account, m.Node, m.Validator, since, len(list[BagID](a.state, keyHeld.node(m.Node)))})
+			derive(a, keyActive.id(m.Account), seat{m.Account, m.Node, m.Validator, since})
 		}
 		if m.waiting() {
 			derive(a, keyWaiting.id(m.Account), m.Account)
@@ -83,13 +81,8 @@ func (a *audit) members() {
 
 func (a *audit) bags() {
 	for _, b := range list[Bag](a.state, keyBags) {
-		distinct := slices.Compact(slices.Sorted(slices.Values(b.Holders)))
-		want := min(a.channel.Settings.Replicas, len(a.active))
-		a.require(len(b.Holders) == want && len(distinct) == want, "wrong number of holders", b)
-		for _, node := range b.Holders {
-			m, _ := a.byNode(node)
-			a.require(m.State == StateActive, "holder is not active", b)
-			derive(a, keyHeld.node(node).bag(b.ID), b.ID)
+		for _, id := range b.Buckets {
+			derive(a, keyHeld.bucket(id).bag(b.ID), b.ID)
 		}
 	}
 }
@@ -98,20 +91,11 @@ func (a *audit) commitments() {
 	for _, r := range list[commitmentRecord](a.state, keyCommitments) {
 		c := a.withoutVoid(r)
 		a.total += c.Deposit
-		for _, k := range c.indexKeys() {
-			derive(a, k, objectRef{c.Bag, c.Object.CID})
+		for _, k := range append(c.aliasKeys(), keyByCID.cid(c.Object.CID).bag(c.Bag)) {
+			derive(a, k, c.Serial)
 		}
-		for _, node := range c.Accepted {
-			m, ok := a.byNode(node)
-			a.require(ok && m.State != StateBurned, "accepted by a node that is gone", c)
-		}
-		a.require(list[peer.ID](a.state, keyRemovers.bag(c.Bag).cid(c.Object.CID)) == nil, "removal of a committed object", c)
-	}
-	removals := list[Removal](a.state, keyRemovals)
-	a.require(len(removals) == len(list[peer.ID](a.state, keyRemovers)), "removal indexes differ in size", removals)
-	for _, r := range removals {
-		for _, node := range list[peer.ID](a.state, keyRemovers.bag(r.Bag).cid(r.CID)) {
-			derive(a, keyRemovals.node(node).cid(r.CID).bag(r.Bag), r)
+		if c.Pending() {
+			derive(a, c.timer().key(), c.timer())
 		}
 	}
 }
@@ -121,7 +105,7 @@ func (a *audit) reports() {
 		derive(a, r.timer().key(), r.timer())
 		m := a.member(r.Accused)
 		a.require(m.Bond+m.Unbonding > 0, "report with nothing to burn", r)
-		a.require(3*len(a.counting(r.Accused, a.active)) < 2*len(a.active), "should have burned", r)
+		a.require(3*len(a.counting(r.Accused, r.Kind, a.active)) < 2*len(a.active), "should have burned", r)
 	}
 }
 

@@ -18,11 +18,11 @@ func TestJoin(t *testing.T) {
 		invite := w.invite(c.role)
 		equal(t, "issued before the join", must(w.Channel()).Issued, 1e14)
 		equal(t, "events", w.do(a, w.joinWith(invite, a)), []Event{
-			{Kind: Joined, Account: a.account, Node: a.node}, {Kind: BagMoved, Account: a.account, Bag: 2},
+			{Kind: Joined, Account: a.account, Node: a.node}, {Kind: BagMoved, Bag: 5},
 		})
 		equal(t, "member", must(w.MemberByNode(a.node)), Member{
 			Account: a.account, Node: a.node, Validator: a.validator, Role: c.role, State: c.state,
-			Credit: 1e14 - c.bond, Bond: c.bond, Bag: 2,
+			Credit: 1e14 - c.bond, Bond: c.bond, Bag: 5,
 		})
 		equal(t, "issued", must(w.Channel()).Issued, 2e14)
 		equal(t, "invitation", must(w.Invitation(publicKey(invite))), Invitation{c.role, 1e14, w.block.Time.add(time.Hour), true, a.account, 0})
@@ -65,7 +65,7 @@ func TestRemoveGoesDownOneStep(t *testing.T) {
 	w.do(p, w.joinWith(w.invite(RoleProvider), p))
 	w.wantState(p, RoleProvider, StateCandidate)
 	w.wantFunds(p, 198e12, 1e12, 1e12)
-	equal(t, "bag", w.of(p).Bag, 2)
+	equal(t, "bag", w.of(p).Bag, 5)
 	w.pass(14 * day)
 	w.wantFunds(p, 199e12, 1e12, 0)
 }

@@ -18,7 +18,7 @@ func TestPermissions(t *testing.T) {
 	w.do(w.owner, Permit{a.account, 0, ProvideFiles | ProvideFeeds})
 	wantFault(t, w.Permits(a.node, RequestFiles), fault.None, "")
 	wantFault(t, w.MaySource(a.node, 1), fault.Refused, "provide-files")
-	w.refuse(a, Commit{Object: file("data", 1)}, fault.Refused, "provide-files")
+	w.refuse(a, commit(0, file("data", 1)), fault.Refused, "provide-files")
 	w.refuse(a, NewRegisterFeed(w.id, a.account, testKey("feed")), fault.Refused, "provide-feeds")
 	w.do(w.owner, Permit{a.account, ProvideFiles, 0})
 	wantFault(t, w.MaySource(a.node, 1), fault.None, "")
@@ -47,5 +47,5 @@ func TestFeedStaysInTheBagThatRegisteredIt(t *testing.T) {
 	want := Feed{publicKey(key), w.of(a).Bag}
 	equal(t, "feed", must(w.Feed(want.Key)), want)
 	equal(t, "feeds", must(w.Feeds(want.Bag)), []Feed{want})
-	equal(t, "the owner's", len(must(w.Feeds(1))), 0)
+	equal(t, "the owner's", len(must(w.Feeds(4))), 0)
 }

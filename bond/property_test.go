@@ -202,7 +202,7 @@ func (h *history) accuse() {
 }
 
 func (h *history) commit() {
-	h.try(h.anyone(), Commit{Object: file(oneOf(h, "a", "b", "c"), oneOf[int64](h, 1000, 0, 5e13))})
+	h.try(h.anyone(), commit(0, file(oneOf(h, "a", "b", "c"), oneOf[int64](h, 1000, 0, 5e13))))
 }
 
 // committed returns a commitment if there is one.
@@ -218,20 +218,20 @@ func (h *history) accept() {
 	if c, ok := h.committed(); ok {
 		holders := must(h.Bag(c.Bag)).Holders
 		p := h.pick(func(m Member) bool { return slices.Contains(holders, m.Node) })
-		h.try(p, Accept{c.Bag, c.Object.CID, c.Serial, p.node})
+		h.try(p, acceptance(p, c.Serial, c.Object))
 	}
 }
 
 func (h *history) delete() {
 	if c, ok := h.committed(); ok {
-		h.try(h.pick(func(m Member) bool { return m.Bag == c.Bag }), Delete{c.Object.CID})
+		h.try(h.pick(func(m Member) bool { return m.Bag == c.Bag }), Delete{c.Bag, Select(c.Serial)})
 	}
 }
 
 func (h *history) release() {
-	p := h.pick(func(m Member) bool { return must(h.Removals(m.Node)) != nil })
-	for _, r := range must(h.Removals(p.node)) {
-		h.try(p, Release(r))
+	p := h.pick(func(m Member) bool { return all(h.Removals(m.Node, 0)) != nil })
+	for _, r := range all(h.Removals(p.node, 0)) {
+		h.try(p, Release{[]uint64{r.ID}})
 	}
 }
 

@@ -163,7 +163,7 @@ func TestDoubleSignerIsSuspendedAndReturns(t *testing.T) {
 	w := newWorld(t, 3)
 	p := w.providers[2]
 	events := w.advance(time.Second, p.validator, p.validator, ValidatorKey{9})
-	equal(t, "events", kinds(events), []EventKind{MemberChanged, ProvidersChanged, BagMoved, BagMoved, BagMoved})
+	equal(t, "events", kinds(events), []EventKind{MemberChanged, ProvidersChanged, BagMoved, BagMoved, BagMoved, BagMoved, BagMoved, BagMoved})
 	w.wantState(p, RoleProvider, StateSuspended)
 	w.wantFunds(p, 99e12, 1e12, 0)
 	equal(t, "validators", len(must(w.Validators())), 2)

@@ -20,9 +20,9 @@ func TestRefusals(t *testing.T) {
 	removed := w.join("removed", RoleMember)
 	w.do(owner, Remove{Account: removed.account})
 	stored := file("stored", 100)
-	w.do(member, Commit{Object: stored})
+	w.do(member, commit(0, stored))
 	bag := w.of(member).Bag
-	w.do(owner, Accept{bag, stored.CID, 1, owner.node})
+	w.do(owner, acceptance(owner, 1, stored))
 	w.do(owner, reportOn(candidate))
 
 	invite, used, soon, fresh := w.invite(RoleMember), w.invite(RoleMember), w.block.Time.add(time.Hour), [32]byte{1}
@@ -101,25 +101,24 @@ func TestRefusals(t *testing.T) {
 		{provider, Approve{member.account}, refused, "not a candidate"},
 		{provider, Approve{stranger.account}, notFound, "no member"},
 
-		{member, Commit{Object: cas.Object{SHA1: stored.SHA1}}, invalid, "CID is missing"},
-		{member, Commit{Object: cas.Object{CID: longCID, Dir: true}}, invalid, "over the limit"},
-		{member, Commit{Object: file("new", -1)}, invalid, "sizes"},
-		{member, Commit{Object: cas.Object{CID: stored.CID, Dir: true, DAGSize: 1<<50 + 1}}, invalid, "sizes"},
-		{member, Commit{Object: cas.Object{CID: stored.CID}}, invalid, "needs its SHA-1"},
-		{member, Commit{Object: cas.Object{CID: stored.CID, Dir: true, SHA1: stored.SHA1}}, invalid, "a tree has no"},
-		{member, Commit{Object: cas.Object{CID: stored.CID, Dir: true, Manifest: stored.SHA1}}, invalid, "a tree has no"},
-		{member, Commit{file("new", 1), strings.Repeat("a", maxLabel+1)}, invalid, "label"},
-		{member, Commit{Object: file("new", 1e14-99)}, refused, "deposit takes"},
-		{member, Commit{Object: file("stored", 101)}, refused, "remove it first"},
-		{provider, Accept{bag, stored.CID, 2, provider.node}, refused, "serial is 1"},
-		{provider, Accept{bag, stored.CID, 1, owner.node}, refused, "not the current node"},
-		{provider, Accept{bag, stored.CID, 1, ""}, invalid, "Ed25519"},
-		{provider, Accept{bag, testCID("new"), 1, provider.node}, notFound, "not in bag"},
-		{provider, Accept{99, stored.CID, 1, provider.node}, refused, "no holder"},
-		{candidate, Accept{bag, stored.CID, 1, candidate.node}, refused, "no holder"},
-		{owner, Delete{stored.CID}, notFound, "not in bag"},
-		{member, Delete{}, invalid, "CID is missing"},
-		{provider, Release{Bag: bag}, invalid, "CID is missing"},
+		{member, commit(0, cas.Object{SHA1: stored.SHA1}), invalid, "CID is missing"},
+		{member, commit(0, cas.Object{CID: longCID, Dir: true}), invalid, "over the limit"},
+		{member, commit(0, file("new", -1)), invalid, "sizes"},
+		{member, commit(0, cas.Object{CID: stored.CID, Dir: true, DAGSize: 1<<50 + 1}), invalid, "sizes"},
+		{member, commit(0, cas.Object{CID: stored.CID}), invalid, "needs its SHA-1"},
+		{member, commit(0, cas.Object{CID: stored.CID, Dir: true, SHA1: stored.SHA1}), invalid, "a tree has no"},
+		{member, commit(0, cas.Object{CID: stored.CID, Dir: true, Manifest: stored.SHA1}), invalid, "a tree has no"},
+		{member, Commit{bag, []Item{{file("new", 1), strings.Repeat("a", maxLabel+1)}}}, invalid, "label"},
+		{member, commit(0, file("new", 1e14-99)), refused, "deposit takes"},
+		{member, commit(0, file("stored", 101)), refused, "remove it first"},
+		{provider, acceptance(provider, 2, stored), notFound, "no commitment 2"},
+		{provider, acceptance(owner, 1, stored), refused, "not the current node"},
+		{provider, acceptance(actor{}, 1, stored), invalid, "Ed25519"},
+		{provider, acceptance(provider, 1, file("new", 1)), notFound, "no commitment 1"},
+		{candidate, acceptance(candidate, 1, stored), refused, "only an active provider"},
+		{owner, Delete{Objects: Select(1)}, notFound, "none of these"},
+		{member, Delete{}, invalid, "empty or malformed"},
+		{provider, Release{}, invalid, "1 to 1000"},
 
 		{member, reportOn(provider), refused, "only an active provider"},
 		{candidate, reportOn(provider), refused, "only an active provider"},

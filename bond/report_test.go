@@ -26,11 +26,11 @@ func TestBondBurnsAtTwoThirds(t *testing.T) {
 				for i, p := range w.providers[:needed] {
 					w.wantFunds(liar, 99e12, 1e12, 0)
 					equal(t, "state", w.of(liar).State, state)
-					equal(t, "open reports", len(must(w.Reports(liar.account))), i)
+					equal(t, "open reports", len(must(w.Reports(liar.account, BadBytes))), i)
 					w.advance(time.Minute)
 					events = w.do(p, reportOn(liar))
 					equal(t, "event", events[0], Event{
-						Kind: Reported, Account: liar.account, Node: liar.node, By: p.account, CID: testCID("root"), Count: i + 1, Needed: needed,
+						Kind: Reported, Account: liar.account, Node: liar.node, By: p.account, Report: BadBytes, CID: testCID("root"), Count: i + 1, Needed: needed,
 					})
 				}
 				equal(t, "event", events[1], Event{Kind: Burned, Account: liar.account, Node: liar.node, Amount: 1e12, Count: needed, Needed: needed})
@@ -39,7 +39,7 @@ func TestBondBurnsAtTwoThirds(t *testing.T) {
 				equal(t, "burned", must(w.Channel()).Burned, 1e12)
 				equal(t, "validators", len(must(w.Validators())), remaining)
 				equal(t, "candidates", must(w.Candidates()), nil)
-				equal(t, "reports", must(w.Reports(liar.account)), nil)
+				equal(t, "reports", must(w.Reports(liar.account, BadBytes)), nil)
 				wantFault(t, w.MaySource(liar.node, 0), fault.Refused, "short")
 				w.refuse(w.owner, reportOn(liar), fault.Refused, "no bond")
 				checkInvariants(t, w.store)
@@ -106,7 +106,7 @@ func TestReportCountsOnlyWhileItsReporterIsActive(t *testing.T) {
 	p, liar := w.providers, w.bonded("liar", 1e12)
 	w.do(p[3], reportOn(liar))
 	w.advance(time.Second, p[3].validator)
-	equal(t, "reports", must(w.Reports(liar.account)), nil)
+	equal(t, "reports", must(w.Reports(liar.account, BadBytes)), nil)
 	w.do(p[0], reportOn(liar))
 	w.wantFunds(liar, 99e12, 1e12, 0) // 1 of 3
 	w.activate(p[3])

@@ -14,6 +14,7 @@ func TestDefaultSettings(t *testing.T) {
 		"min-bond": "1000000", "provider-bond": "1000000000000", "bandwidth-rate": "1", "storage-rate": "1",
 		"invite-credit": "100000000000000", "report-window": "24h", "unbond-period": "14d", "offline-grace": "24h",
 		"public-reads": "false", "replicas": "3", "cache-size": "10GiB",
+		"upload-expiry": "24h", "audit-interval": "auto", "keep-blocks": "10000",
 	})
 	for k, v := range s.Values() {
 		equal(t, k, must(s.With(k, v)), s)
@@ -84,12 +85,12 @@ func TestSet(t *testing.T) {
 
 func TestGenesis(t *testing.T) {
 	w, g := newWorld(t, 1), testGenesis()
-	equal(t, "channel", must(w.Channel()), Channel{Version, g.ID(), "labs", g.Owner, g.Settings, 1e14, 0, g.Owner})
+	equal(t, "channel", must(w.Channel()), Channel{Version: Version, ID: g.ID(), Name: "labs", Owner: g.Owner, Settings: g.Settings, Issued: 1e14, Senior: g.Owner})
 	equal(t, "members", must(w.Members()), []Member{{
 		Account: g.Owner, Node: g.Node, Validator: g.Validator, Role: RoleProvider, State: StateActive,
-		Credit: 99e12, Bond: 1e12, Ready: true, Addrs: g.Addrs, Bag: 1, Served: true,
+		Credit: 99e12, Bond: 1e12, Ready: true, Addrs: g.Addrs, Bag: 4, Served: true,
 	}})
-	equal(t, "bag", must(w.Bag(1)), Bag{1, g.Owner, 3, nodes(w.owner)})
+	equal(t, "bag", must(w.Bag(4)), Bag{ID: 4, Kind: MemberBag, Name: "default", Owner: g.Owner, Buckets: []BucketID{1}, Holders: nodes(w.owner), Copies: 3})
 	wantFault(t, Init(w.store, g), fault.Invalid, "already")
 
 	var back Genesis

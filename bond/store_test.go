@@ -62,8 +62,8 @@ func (f *failing) Delete(k []byte) error { return f.call(func() error { return f
 func TestStoreFailureIsNeverARefusal(t *testing.T) {
 	w, o, joiner := newWorld(t, 3), file("data", 1), newActor("ada")
 	p := w.providers
-	w.do(w.owner, Commit{Object: o})
-	w.do(p[2], Accept{1, o.CID, 1, p[2].node})
+	w.do(w.owner, commit(0, o))
+	w.do(p[2], acceptance(p[2], 1, o))
 	w.do(p[0], reportOn(p[2]))
 	w.do(w.bonded("bob", 1), WithdrawBond{})
 	apply := func(by actor, a Action) func(Store) error {
@@ -75,14 +75,14 @@ func TestStoreFailureIsNeverARefusal(t *testing.T) {
 		"burn":    apply(p[1], reportOn(p[2])),
 		"recover": apply(p[2], Recover{p[2].on("new").binding(w.id)}),
 		"remove":  apply(w.owner, Remove{Account: p[1].account}),
-		"delete":  apply(w.owner, Delete{o.CID}),
+		"delete":  apply(w.owner, Delete{Objects: Select(1)}),
 		"source":  func(s Store) error { return NewView(s).MaySource(p[1].node, 1) },
 		"begin": func(s Store) error {
 			_, err := Begin(s, Block{Height: 999, Time: w.block.Time.add(15 * day), DoubleSigners: []ValidatorKey{p[1].validator}})
 			return err
 		},
 		"list": func(s Store) (last error) {
-			for _, err := range NewView(s).Commitments(1) {
+			for _, err := range NewView(s).Commitments(4, 0) {
 				last = err
 			}
 			return last

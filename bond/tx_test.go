@@ -37,13 +37,39 @@ func samples() (txs []Tx) {
 		Ready{},
 		Approve{a.account},
 		Remove{Account: a.account},
-		Commit{object, "données\xff.bin"},
-		Accept{2, object.CID, 7, a.node},
-		Delete{object.CID},
-		Release{2, object.CID},
+		Commit{5, []Item{{object, "données\xff.bin"}}},
+		acceptance(a, 7, object),
+		Delete{5, Select(7, 8, 9, 300)},
+		Release{[]uint64{1, 2}},
 		reportOn(a),
 		Permit{a.account, RequestFiles, ProvideTasks},
 		NewRegisterFeed(id, a.account, testKey("feed")),
+		ResetUpload{[]Serial{7}, a.node},
+		Disclaim{a.node, []Serial{7}},
+		Shed{[]Serial{7}},
+		Move{5, 6, SelectAll()},
+		CreateBag{"survey", GroupBag, AllReplicas},
+		UpdateBag{6, new(DefaultReplicas), []Account{a.account}, []Account{g.Owner}, a.account},
+		TakeBag{6},
+		DeleteBag{6, true},
+		SetPolicy{ProjectBag, 2},
+		Assign{6, []BucketID{1, 3}},
+		Rebalance{},
+		CreateBucket{a.account, true, Usage{1 << 40, 1000}},
+		InviteOperator{2, a.account},
+		AcceptBucket{2},
+		VacateBucket{2},
+		UpdateBucket{2, new(false), new("rack 4"), new(int64(0)), new(int64(500))},
+		DeleteBucket{2},
+		SetFull{true, []BagID{6}},
+		Drain{LeavingWhole},
+		Leave{},
+		Retract{a.account, Unreachable},
+		Appoint{StorageLead, a.account},
+		BlockUploads{"moving house"},
+		Suspend{a.account, "slow"},
+		Reinstate{a.account, "mended"},
+		Slash{a.account, 500, "slow"},
 	} {
 		txs = append(txs, signWithNonce(id, a.key, action, g.Time, 5, [16]byte{byte(i)}))
 	}
@@ -63,6 +89,7 @@ func TestVectors(t *testing.T) {
 		equal(t, "kind", tx.action.kind(), actionKind(i+1))
 		equal(t, "parsed", must(ParseTx(g.ID(), tx.Bytes())), tx)
 	}
+	equal(t, "samples", len(samples()), len(decoders))
 	if *update {
 		wantFault(t, os.WriteFile("testdata/vectors.txt", []byte(got), 0o600), fault.None, "")
 	}
@@ -95,7 +122,7 @@ func TestParseTxRefuses(t *testing.T) {
 	body := func(kind actionKind, action string) []byte {
 		return codec.Encode(txBody{Signer: a.account, Kind: kind, Action: must(hex.DecodeString(action))})
 	}
-	goodBody := body(kindPostBond, "a10105")
+	goodBody := body(PostBond{}.kind(), "a10105")
 	good := seal(id, a, goodBody)
 	equal(t, "action", must(ParseTx(id, good)).Action(), Action(PostBond{5}))
 
@@ -111,15 +138,15 @@ func TestParseTxRefuses(t *testing.T) {
 		{"other signer", seal(id, newActor("bob"), goodBody), "signature"},
 		{"trailing byte", seal(id, a, append(slices.Clone(goodBody), 0)), "malformed"},
 		{"long map header", seal(id, a, append([]byte{0xb8, 6}, goodBody[1:]...)), "not canonical"},
-		{"long integer", seal(id, a, body(kindPostBond, "a1011805")), "not canonical"},
-		{"unknown field", seal(id, a, body(kindPostBond, "a201050200")), "not canonical"},
-		{"missing field", seal(id, a, body(kindPostBond, "a0")), "not canonical"},
-		{"repeated field", seal(id, a, body(kindPostBond, "a201050105")), "malformed"},
-		{"short account", seal(id, a, body(kindApprove, "a1014101")), "not canonical"},
-		{"empty list", seal(id, a, body(kindAnnounce, "a10180")), "not canonical"},
-		{"null", seal(id, a, body(kindReady, "f6")), "not canonical"},
+		{"long integer", seal(id, a, body(PostBond{}.kind(), "a1011805")), "not canonical"},
+		{"unknown field", seal(id, a, body(PostBond{}.kind(), "a201050200")), "not canonical"},
+		{"missing field", seal(id, a, body(PostBond{}.kind(), "a0")), "not canonical"},
+		{"repeated field", seal(id, a, body(PostBond{}.kind(), "a201050105")), "malformed"},
+		{"short account", seal(id, a, body(Approve{}.kind(), "a1014101")), "not canonical"},
+		{"empty list", seal(id, a, body(Announce{}.kind(), "a10180")), "not canonical"},
+		{"null", seal(id, a, body(Ready{}.kind(), "f6")), "not canonical"},
 		{"unknown action", seal(id, a, body(99, "a0")), "action 99"},
-		{"field out of range", seal(id, a, body(kindPostBond, "a10100")), "amount"},
+		{"field out of range", seal(id, a, body(PostBond{}.kind(), "a10100")), "amount"},
 		{"negative time", Sign(id, a.key, Ready{}, -1, 0).Bytes(), "out of range"},
 		{"huge height", Sign(id, a.key, Ready{}, 0, maxHeight+1).Bytes(), "out of range"},
 	} {

@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"iter"
 	"maps"
 	"reflect"
 	"slices"
@@ -316,6 +317,25 @@ func (w *world) wantFunds(a actor, credit, bond, unbonding Credit) {
 	w.t.Helper()
 	m := w.of(a)
 	equal(w.t, "credit, bond and unbonding", []Credit{m.Credit, m.Bond, m.Unbonding}, []Credit{credit, bond, unbonding})
+}
+
+func commit(bag BagID, objects ...cas.Object) Commit {
+	a := Commit{Bag: bag}
+	for _, o := range objects {
+		a.Items = append(a.Items, Item{Object: o})
+	}
+	return a
+}
+
+func acceptance(by actor, serial Serial, o cas.Object) Accept {
+	return Accept{by.node, []Copy{{serial, o.CID}}}
+}
+
+func all[T any](values iter.Seq2[T, error]) (list []T) {
+	for v, err := range values {
+		list = append(list, must(v, err))
+	}
+	return list
 }
 
 func kinds(events []Event) (all []EventKind) {
