@@ -57,7 +57,7 @@ linters:
         foundations:
           list-mode: lax
           files:
-            - "${config-path}/internal/{fault,codec,sign,durable,text}/**"
+            - "${config-path}/internal/{fault,codec,sign,durable,text,room,pebbledir}/**"
           deny: &project
             - pkg: github.com/surety-store/surety
               desc: imports point from machinery toward rules; see .golangci.yml
@@ -67,16 +67,18 @@ linters:
             - &sign github.com/surety-store/surety/internal/sign
             - &durable github.com/surety-store/surety/internal/durable
             - &text github.com/surety-store/surety/internal/text
+            - &room github.com/surety-store/surety/internal/room
+            - &pebbledir github.com/surety-store/surety/internal/pebbledir
         cas:
           list-mode: lax
           files: ["${config-path}/cas/**"]
           deny: *project
-          allow: [*fault, *codec, *sign, *durable, *text, &cas github.com/surety-store/surety/cas]
+          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, &cas github.com/surety-store/surety/cas]
         p2p:
           list-mode: lax
           files: ["${config-path}/p2p/**"]
           deny: *project
-          allow: [*fault, *codec, *sign, *durable, *text, &p2p github.com/surety-store/surety/p2p]
+          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, &p2p github.com/surety-store/surety/p2p]
         rules:
           list-mode: lax
           files: ["${config-path}/bond/**", "!${config-path}/bond/chain/**"]
@@ -86,17 +88,17 @@ linters:
           list-mode: lax
           files: ["${config-path}/bond/chain/**"]
           deny: *project
-          allow: [*fault, *codec, *sign, *durable, *text, *cas, *p2p, &bond github.com/surety-store/surety/bond]
+          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, *cas, *p2p, &bond github.com/surety-store/surety/bond]
         peering:
           list-mode: lax
           files: ["${config-path}/peering/**"]
           deny: *project
-          allow: [*fault, *codec, *sign, *durable, *text, *cas, *p2p, *bond, &stream github.com/surety-store/surety/internal/stream, github.com/surety-store/surety/peering]
+          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, *cas, *p2p, *bond, &stream github.com/surety-store/surety/internal/stream, github.com/surety-store/surety/peering]
         feeds:
           list-mode: lax
           files: ["${config-path}/feeds/**"]
           deny: *project
-          allow: [*fault, *codec, *sign, *durable, *text, *cas, *p2p, *bond, *stream, github.com/surety-store/surety/feeds]
+          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, *cas, *p2p, *bond, *stream, github.com/surety-store/surety/feeds]
         client:
           list-mode: lax
           files: ["${config-path}/client/**"]

@@ -6,11 +6,18 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"github.com/surety-store/surety/internal/room"
 )
 
 // WriteFile replaces path with data in one step: after a crash the file holds
-// either all of the old bytes or all of the new.
+// either all of the old bytes or all of the new. On a full disk it draws on the
+// home's reserve, so a caller with new content asks room's Admit first.
 func WriteFile(path string, data []byte, perm fs.FileMode) error {
+	return room.For(filepath.Dir(path)).Try(room.Urgent, func() error { return writeFile(path, data, perm) })
+}
+
+func writeFile(path string, data []byte, perm fs.FileMode) error {
 	dir := filepath.Dir(path)
 	f, err := os.CreateTemp(dir, ".writing-*")
 	if err != nil {
@@ -37,7 +44,7 @@ func MkdirAll(dir string, perm fs.FileMode) error {
 			return err
 		}
 	}
-	if err := os.MkdirAll(dir, perm); err != nil {
+	if err := room.For(parent).Try(room.Urgent, func() error { return os.MkdirAll(dir, perm) }); err != nil {
 		return err
 	}
 	return SyncDir(parent)

@@ -37,6 +37,9 @@ func (b *Batch) Size() int { return b.size }
 // Write applies b and, if that succeeds, empties it.
 func (db *DB) Write(b *Batch) error {
 	return db.use(func(ctx context.Context, ds *pebbleds.Datastore) error {
+		if err := db.writable(b.size); err != nil {
+			return err
+		}
 		batch, err := ds.Batch(ctx)
 		if err != nil {
 			return err

@@ -9,18 +9,29 @@ import (
 	"fmt"
 	"iter"
 	"log/slog"
+	"os"
+	"path/filepath"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/ipfs/go-datastore"
 	pebbleds "github.com/ipfs/go-ds-pebble"
+
+	"github.com/surety-store/surety/internal/durable"
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/pebbledir"
+	"github.com/surety-store/surety/internal/room"
 )
 
 const (
 	cacheSize    = 24 << 20 // memtables are charged to the cache too
 	memtableSize = 8 << 20
 	pageSize     = 256 // pairs that a scan reads at once
+
+	// damageFile tells the next Open of damage that only a read could find.
+	damageFile = "damaged"
 )
 
 // ErrClosed is the error of every call after Close.
@@ -31,12 +42,19 @@ var ErrClosed = errors.New("the store is closed")
 type DB struct {
 	mu sync.RWMutex // held for writing only to close
 	ds *pebbleds.Datastore
+
+	reserve *room.Reserve
+	damage  atomic.Pointer[error] // the first that was met
 }
 
-// Open opens or makes the datastore in dir.
+// Open opens or makes the datastore in dir. It gives fault.Corrupt if a file is
+// missing or cut short, or if damage was met while it was last open. The caller
+// then moves dir away, and makes a new one.
 func Open(dir string, log *slog.Logger) (*DB, error) {
+	if why, err := os.ReadFile(filepath.Join(dir, damageFile)); err == nil {
+		return nil, fault.Corrupt.Errorf("the index in %s was found damaged: %s", dir, why)
+	}
 	opts := &pebble.Options{
-		Logger:             logger{log},
 		FormatMajorVersion: pebble.FormatTableFormatV6,
 		CacheSize:          cacheSize,
 		MemTableSize:       memtableSize,
@@ -46,11 +64,30 @@ func Open(dir string, log *slog.Logger) (*DB, error) {
 		L0StopWritesThreshold: 64,
 	}
 	opts.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
-	ds, err := pebbleds.NewDatastore(dir, pebbleds.WithPebbleOpts(opts))
+	db := &DB{reserve: room.For(dir)}
+	p, err := pebbledir.Open(dir, opts, log, func(err error) {
+		if db.damage.CompareAndSwap(nil, &err) {
+			log.Error("the index is damaged, and takes no more writes: restart the node", "err", err)
+			// If this fails, the damage is met again.
+			_ = durable.WriteFile(filepath.Join(dir, damageFile), []byte(err.Error()), 0o600)
+		}
+	})
 	if err != nil {
 		return nil, err
 	}
-	return &DB{ds: ds}, nil
+	if db.ds, err = pebbleds.NewDatastore(dir, pebbleds.WithPebbleDB(p)); err != nil {
+		return nil, errors.Join(err, p.Close())
+	}
+	return db, nil
+}
+
+// writable refuses size bytes that Pebble would wait on: for room, or for a
+// merge of files that can never succeed.
+func (db *DB) writable(size int) error {
+	if damage := db.damage.Load(); damage != nil {
+		return fmt.Errorf("%w\nrestart the node", *damage)
+	}
+	return db.reserve.Fits(int64(size))
 }
 
 // Close waits for the calls in progress. It may be called again.
@@ -71,7 +108,7 @@ func (db *DB) use(fn func(context.Context, *pebbleds.Datastore) error) error {
 		return ErrClosed
 	}
 	if err := fn(context.Background(), db.ds); err != nil {
-		return fmt.Errorf("index: %w", err)
+		return fmt.Errorf("index: %w", pebbledir.Explain(err))
 	}
 	return nil
 }
@@ -158,9 +195,17 @@ func (db *DB) Usage(prefix string) (size int64, err error) {
 }
 
 // Compact gives the room of deleted values under prefix back to the file system.
+// If the disk is too full for that, a later compaction does it.
 func (db *DB) Compact(ctx context.Context, prefix string) error {
 	return db.use(func(_ context.Context, ds *pebbleds.Datastore) error {
-		return ds.DB.Compact(ctx, []byte(prefix), after(prefix), false)
+		err := db.writable(0)
+		if err == nil {
+			err = ds.DB.Compact(ctx, []byte(prefix), after(prefix), false)
+		}
+		if room.IsFull(err) {
+			return nil
+		}
+		return err
 	})
 }
 
@@ -169,19 +214,4 @@ func after(prefix string) []byte {
 	end := []byte(prefix)
 	end[len(end)-1]++
 	return end
-}
-
-// logger keeps Pebble's routine messages out of the node's log.
-type logger struct{ log *slog.Logger }
-
-func (logger) Infof(string, ...any) {}
-
-func (l logger) Errorf(format string, args ...any) {
-	l.log.Error("index", "error", fmt.Sprintf(format, args...))
-}
-
-// Fatalf must not return: Pebble calls it when it can no longer keep its promises.
-func (l logger) Fatalf(format string, args ...any) {
-	l.Errorf(format, args...)
-	panic("index: " + fmt.Sprintf(format, args...))
 }
