@@ -2,6 +2,7 @@ package bond
 
 import (
 	"crypto/ed25519"
+	"iter"
 
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/sign"
@@ -55,3 +56,6 @@ func (v View) Feed(key [32]byte) (Feed, error) { return findKey[Feed](v, keyFeed
 
 // Feeds returns the feeds in a bag.
 func (v View) Feeds(bag BagID) ([]Feed, error) { return readList[Feed](v, keyBagFeeds.bag(bag)) }
+
+// AllFeeds yields every feed, in the order of their bags.
+func (v View) AllFeeds() iter.Seq2[Feed, error] { return walk(v, keyBagFeeds.fixed, 0, itself[Feed]) }

@@ -15,13 +15,6 @@ import (
 	"github.com/surety-store/surety/internal/stream"
 )
 
-const (
-	// newHolderWait is how long an append waits for new holders to catch up,
-	// when they are needed for a majority.
-	newHolderWait = 10 * time.Second
-	newHolderPoll = 50 * time.Millisecond
-)
-
 // appending is one call of Append that waits for its turn.
 type appending struct {
 	ctx      context.Context
@@ -85,11 +78,9 @@ func (s *Service) publish(ctx context.Context, w Writer) {
 	if last, ok := s.published.Load(id); ok && last == unsent {
 		return
 	}
-	list := func(after *Subfeed) ([]listed, error) { return s.store.subfeeds(local, id, after) }
-	err := eachSubfeed(list, func(l listed) error {
-		ref := Ref{id, l.Subfeed}
+	err := s.store.eachLog(local, id, func(ref Ref, ours head) error {
 		seen, err := s.store.head(s.scope, ref)
-		if err == nil && seen.Length < l.Head.Length {
+		if err == nil && seen.Length < ours.Length {
 			_, err = s.enqueue(ctx, w, ref, nil)
 		}
 		if forkIn(err) != nil {
@@ -161,22 +152,23 @@ func (s *Service) round(ctx context.Context, w Writer, ref Ref, group []*appendi
 		a.next += start
 	}
 	s.advertise(ref.Feed)
-	return s.replicate(ctx, ref, holders, answers, early, start, end)
+	err = s.replicate(ctx, ref, holders, answers, early, start, end)
+	// If the bag has moved meanwhile, the same entries go to its new holders.
+	for deadline := time.Now().Add(appendPatience); errors.Is(err, fault.Unavailable) && time.Now().Before(deadline) && stream.Sleep(ctx, newHolderPoll); {
+		holders, answers, failed := s.learnHead(ctx, w, ref)
+		if failed != nil {
+			break
+		}
+		err = s.replicate(ctx, ref, holders, answers, nil, start, end)
+	}
+	return err
 }
 
 // learnHead brings this node's log up to those of the holders, of which a
 // majority must have caught up, and agree with it.
 func (s *Service) learnHead(ctx context.Context, w Writer, ref Ref) (holders []peer.ID, answers []answer, err error) {
-	q := query{Ref: ref, Sealed: w.sealed()}
-	for deadline := time.Now().Add(newHolderWait); ; {
-		if holders, err = holdersOf(s.ledger.View(), ref.Feed); err != nil {
-			return nil, nil, err
-		}
-		need := majority(holders)
-		answers = s.survey(ctx, holders, q, need, answer.ready)
-		if count(answers, answer.ready) >= need || count(answers, answer.ok) < need || time.Now().After(deadline) || !stream.Sleep(ctx, newHolderPoll) {
-			break
-		}
+	if holders, answers, err = s.quorum(ctx, query{Ref: ref, Sealed: w.sealed()}, appendPatience); err != nil {
+		return nil, nil, err
 	}
 	var conflict *fork
 	for i, a := range answers {

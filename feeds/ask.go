@@ -22,6 +22,7 @@ const (
 	getProtocol   = "feed-get/1"
 	pushProtocol  = "feed-push/1"
 	listProtocol  = "feed-list/1"
+	termsProtocol = "feed-terms/1"
 	watchProtocol = "feed-watch/1"
 )
 
@@ -46,28 +47,46 @@ type query struct {
 	Entries []Entry     `cbor:"5,keyasint,omitempty"`
 	Sealed  *sealedKey  `cbor:"6,keyasint,omitempty"`
 	After   *Subfeed    `cbor:"7,keyasint,omitempty"`
+	Term    *term       `cbor:"8,keyasint,omitempty"`
 }
 
 type reply struct {
 	Err    fault.Wire  `cbor:"1,keyasint"`
 	Height bond.Height `cbor:"2,keyasint"`
 	Head   head        `cbor:"3,keyasint"`
-	// Ready is set by a holder that has caught up with those before it.
-	Ready    bool       `cbor:"4,keyasint,omitempty"`
+	// Among are the holders as one of which the node is ready, if it is.
+	Among    []peer.ID  `cbor:"4,keyasint,omitempty"`
 	Entries  []Entry    `cbor:"5,keyasint,omitempty"`
 	Sealed   *sealedKey `cbor:"6,keyasint,omitempty"`
 	Subfeeds []listed   `cbor:"7,keyasint,omitempty"`
 	Fork     *fork      `cbor:"8,keyasint,omitempty"`
+	History  history    `cbor:"9,keyasint,omitzero"`
 }
 
 type answer struct {
 	reply
-	peer peer.ID
-	err  error
+	peer    peer.ID
+	err     error
+	current bool // it is ready among the holders that the asker knows
 }
 
 func (a answer) ok() bool    { return a.err == nil }
-func (a answer) ready() bool { return a.err == nil && a.Ready }
+func (a answer) ready() bool { return a.err == nil && a.current }
+
+func (r reply) readyAmong(holders []peer.ID) bool {
+	return len(holders) > 0 && sameNodes(r.Among, holders)
+}
+
+func answered(answers []answer, p peer.ID) bool {
+	return slices.ContainsFunc(answers, func(a answer) bool { return a.peer == p && a.ok() })
+}
+
+func highest(answers []answer) (height bond.Height) {
+	for _, a := range answers {
+		height = max(height, a.Height)
+	}
+	return height
+}
 
 func count(answers []answer, match func(answer) bool) (n int) {
 	for _, a := range answers {
@@ -148,10 +167,9 @@ func (s *Service) ask(ctx context.Context, p peer.ID, protocol string, q query) 
 	return r, cmp.Or(err, r.Err.Err())
 }
 
-// survey asks peers, of which this node may be one, for a log's head. It
-// returns when all have answered, or soon after enough answers are good. The
-// head that most agree on comes first, and then the longer before the shorter.
-func (s *Service) survey(ctx context.Context, of []peer.ID, q query, enough int, good func(answer) bool) (answers []answer) {
+// poll asks peers, of which this node may be one and then calls serve. It
+// returns when all have answered, or soon after the answers are enough.
+func (s *Service) poll(ctx context.Context, of []peer.ID, protocol string, serve handler, q query, enough func([]answer) bool) (answers []answer) {
 	arrived := make(chan answer, len(of))
 	for _, p := range of {
 		started := s.server.Go(func(ctx context.Context) {
@@ -159,11 +177,12 @@ func (s *Service) survey(ctx context.Context, of []peer.ID, q query, enough int,
 			defer cancel()
 			a := answer{peer: p}
 			if p == s.self {
-				a.reply, a.err = s.serveHead(ctx, p, q)
+				a.reply, a.err = serve(ctx, p, q)
 				a.Height = max(s.ledger.Head().Height, 1)
 			} else {
-				a.reply, a.err = s.ask(ctx, p, headProtocol, q)
+				a.reply, a.err = s.ask(ctx, p, protocol, q)
 			}
+			a.current = a.readyAmong(of)
 			arrived <- a
 		})
 		if !started {
@@ -182,7 +201,7 @@ func (s *Service) survey(ctx context.Context, of []peer.ID, q query, enough int,
 		case <-ctx.Done():
 			pending = nil
 		}
-		if count(answers, good) < enough {
+		if !enough(answers) {
 			continue
 		}
 		if s.peers.allSilent(pending) {
@@ -191,6 +210,13 @@ func (s *Service) survey(ctx context.Context, of []peer.ID, q query, enough int,
 			late = time.After(stragglerWait)
 		}
 	}
+	return answers
+}
+
+// survey polls peers for a log's head, until enough answers are good. The head
+// that most agree on comes first, and then the longer before the shorter.
+func (s *Service) survey(ctx context.Context, of []peer.ID, q query, enough int, good func(answer) bool) []answer {
+	answers := s.poll(ctx, of, headProtocol, s.serveHead, q, func(answers []answer) bool { return count(answers, good) >= enough })
 	votes := map[head]int{}
 	for _, a := range answers {
 		votes[a.Head]++
@@ -210,7 +236,7 @@ func shortfall(answers []answer, format string, args ...any) error {
 	for _, a := range answers {
 		if a.err != nil {
 			message += fmt.Sprintf("\n  %s: %v", a.peer, a.err)
-		} else if !a.Ready {
+		} else if !a.current {
 			message += fmt.Sprintf("\n  %s: it has not caught up with the other holders", a.peer)
 		}
 		if k := fault.Of(a.err); k == fault.Refused || k == fault.Corrupt {

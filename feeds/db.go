@@ -33,7 +33,7 @@ const (
 	tableHeads   table = 'h' // feed, scope, subfeed
 	tableForks   table = 'f' // the same
 	tableSealed  table = 'k' // feed, scope
-	tableBags    table = 'b' // scope
+	tableTerms   table = 't' // scope, bag
 )
 
 func (t table) key(parts ...[]byte) []byte {

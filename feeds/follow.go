@@ -53,14 +53,14 @@ func (s *Service) follow(ctx context.Context, c *cursor) error {
 		select {
 		case a := <-news:
 			if s.ledger.View().Permits(a.peer, bond.ProvideFeeds) == nil {
-				heard = heard || a.Ready
+				heard = heard || len(a.Among) > 0
 				if err := s.draw(ctx, c, a); err != nil && c.over == nil {
 					s.log.Debug("cannot follow a feed", "feed", c.ref, "peer", a.peer, "err", err)
 				}
 			}
 		case <-ticks:
 			if others = nil; !heard && !slices.Contains(holders, s.self) {
-				s.gather(ctx, c, holders)
+				s.gather(ctx, c)
 				others = s.advertisers(ctx, c.ref.Feed, holders)
 			}
 			heard = false

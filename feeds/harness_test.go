@@ -68,12 +68,15 @@ func newKey() ed25519.PrivateKey {
 	return key
 }
 
-func newWorld(t *testing.T, providers int) *world {
+func newWorld(t *testing.T, providers int, changes ...func(*bond.Settings)) *world {
 	w := &world{t: t}
 	owner, key := w.newHost(), newKey()
 	w.genesis = bond.Genesis{
 		Version: bond.Version, Name: "test", Time: bond.TimeOf(time.Now()), Owner: bond.AccountOf(key), Node: owner.host.ID(),
 		Validator: bond.ValidatorKey(bond.AccountOf(owner.validator)), Addrs: owner.addrs(), Settings: bond.DefaultSettings(),
+	}
+	for _, change := range changes {
+		change(&w.genesis.Settings)
 	}
 	w.start(owner, key)
 	w.providers = []*testNode{owner}

@@ -46,6 +46,12 @@ func eachSubfeed(list func(after *Subfeed) ([]listed, error), visit func(listed)
 	}
 }
 
+// eachLog visits the logs of a feed that sc sees, until visit fails.
+func (s *Store) eachLog(sc scope, id ID, visit func(Ref, head) error) error {
+	list := func(after *Subfeed) ([]listed, error) { return s.subfeeds(sc, id, after) }
+	return eachSubfeed(list, func(l listed) error { return visit(Ref{id, l.Subfeed}, l.Head) })
+}
+
 // feeds returns those of which sc sees any entry.
 func (s *Store) feeds(sc scope) (ids []ID, _ error) {
 	err := scan(s.db, tableHeads.key(), beyond(tableHeads.key()), func(key []byte, _ head) bool {

@@ -30,7 +30,7 @@ func (s *Service) pushEarly(ref Ref, heads []answer, parts int) earlyPushes {
 		if err == nil && a.ok() && a.Head == ours && s.server.Go(func(ctx context.Context) {
 			reached := ours.Length
 			for length := range e.lengths {
-				if s.push(ctx, a.peer, ref, reached, length) != nil {
+				if _, err := s.push(ctx, a.peer, ref, reached, length); err != nil {
 					break // replicate tries again, and reports
 				}
 				reached = length
@@ -64,22 +64,28 @@ func (early earlyPushes) reached(p peer.ID) uint64 {
 }
 
 // replicate sends every holder what it lacks, and returns once a majority has
-// the log up to end. The others are served in the background.
+// the log up to end, each while it was ready among these holders. The others are served in the background.
 func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, heads []answer, early earlyPushes, start, end uint64) error {
-	current := func(a answer) bool { return a.ok() && a.Head.Length >= start }
+	current := func(a answer) bool { return a.ready() && a.Head.Length >= start }
 	results := make(chan answer, len(holders))
 	for _, p := range holders {
-		from, needed := start, false
+		from, needed, known := start, false, reply{}
 		if i := slices.IndexFunc(heads, func(a answer) bool { return a.peer == p && a.ok() }); i >= 0 {
-			from, needed = heads[i].Head.Length, current(heads[i]) || count(heads, current) < majority(holders)
+			from, needed, known = heads[i].Head.Length, current(heads[i]) || count(heads, current) < majority(holders), heads[i].reply
 		}
 		started := s.server.Go(func(ctx context.Context) {
-			a := answer{reply: reply{Ready: true}, peer: p}
-			if needed {
-				a.err = s.push(ctx, p, ref, max(from, early.reached(p)), end)
-			} else {
-				a.err = s.pushToLaggard(ctx, p, ref, from)
+			a := answer{peer: p}
+			switch {
+			case p == s.self:
+				a.reply, a.err = s.describe(ref)
+			case needed && from >= end:
+				a.reply = known
+			case needed:
+				a.reply, a.err = s.push(ctx, p, ref, max(from, early.reached(p)), end)
+			default:
+				a.reply, a.err = s.pushToLaggard(ctx, p, ref, from)
 			}
+			a.current = a.readyAmong(holders)
 			results <- a
 		})
 		if !started {
@@ -88,7 +94,7 @@ func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, hea
 	}
 	var answers []answer
 	for len(answers) < len(holders) && ctx.Err() == nil {
-		if answers = append(answers, <-results); count(answers, answer.ok) >= majority(holders) {
+		if answers = append(answers, <-results); count(answers, answer.ready) >= majority(holders) {
 			return nil
 		}
 	}
@@ -96,19 +102,19 @@ func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, hea
 		return fmt.Errorf("%w\nanother copy of this writer appended at the same moment, and too few holders took this one's entries; use `surety feed forget` to go on from the holders'", f)
 	}
 	return shortfall(answers, "it takes %d of the feed's %d holders, and %d confirmed. The entries are signed and kept here: they may appear, at the latest with the next append, so do not give them again",
-		majority(holders), len(holders), count(answers, answer.ok))
+		majority(holders), len(holders), count(answers, answer.ready))
 }
 
-// push returns nil once p has the log up to end on disk. from is a guess at its length.
-func (s *Service) push(ctx context.Context, p peer.ID, ref Ref, from, end uint64) error {
+// push returns p's last reply, and no error once p has the log up to end on
+// disk. from is a guess at its length.
+func (s *Service) push(ctx context.Context, p peer.ID, ref Ref, from, end uint64) (r reply, _ error) {
 	for guessed := true; from < end && p != s.self; guessed = false {
 		run, err := s.store.entries(s.scope, ref, from, end, batchBytes)
 		if err != nil {
-			return err
+			return r, err
 		}
-		r, err := s.ask(ctx, p, pushProtocol, query{Ref: ref, Entries: run})
-		if err != nil {
-			return err
+		if r, err = s.ask(ctx, p, pushProtocol, query{Ref: ref, Entries: run}); err != nil {
+			return r, err
 		}
 		switch last := run[len(run)-1].Position; {
 		case r.Head.Length > last:
@@ -117,29 +123,29 @@ func (s *Service) push(ctx context.Context, p peer.ID, ref Ref, from, end uint64
 		case guessed:
 			from = r.Head.Length
 		default:
-			return fault.Unavailable.Errorf("it did not keep the entries")
+			return r, fault.Unavailable.Errorf("it did not keep the entries")
 		}
 	}
-	return nil
+	return r, nil
 }
 
 // pushToLaggard pushes until p has the whole log, unless that is under way.
-func (s *Service) pushToLaggard(ctx context.Context, p peer.ID, ref Ref, from uint64) error {
+func (s *Service) pushToLaggard(ctx context.Context, p peer.ID, ref Ref, from uint64) (r reply, _ error) {
 	type laggard struct {
 		peer.ID
 		Ref
 	}
 	if _, busy := s.pushing.LoadOrStore(laggard{p, ref}, true); busy {
-		return fault.Unavailable.Errorf("it is behind")
+		return r, fault.Unavailable.Errorf("it is behind")
 	}
 	defer s.pushing.Delete(laggard{p, ref})
 	for first := true; ; first = false {
 		end, err := s.store.head(s.scope, ref)
 		if err != nil || end.Length == 0 || !first && from >= end.Length {
-			return err
+			return r, err
 		}
-		if err := s.push(ctx, p, ref, min(from, end.Length-1), end.Length); err != nil {
-			return err
+		if r, err = s.push(ctx, p, ref, min(from, end.Length-1), end.Length); err != nil {
+			return r, err
 		}
 		from = end.Length
 	}

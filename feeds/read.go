@@ -136,12 +136,11 @@ func (s *Store) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entry)
 // of the holders answers, these include all that were acknowledged before the
 // call. At a fork it ends with fault.Corrupt, showing both entries.
 func (s *Service) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entry) error) error {
-	holders, err := s.locate(ctx, bond.RequestFeeds, ref.Feed)
-	if err != nil {
+	if _, err := s.locate(ctx, bond.RequestFeeds, ref.Feed); err != nil {
 		return err
 	}
 	c := newCursor(ref, o, emit)
-	answers := s.gather(ctx, c, holders)
+	holders, answers := s.gather(ctx, c)
 	if err := errors.Join(c.over, ctx.Err()); err != nil {
 		return finished(err)
 	}
@@ -165,9 +164,9 @@ func (s *Service) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entr
 
 // gather gives c what this node and the holders have. If too few of those
 // answer, it turns to other members too.
-func (s *Service) gather(ctx context.Context, c *cursor, holders []peer.ID) []answer {
+func (s *Service) gather(ctx context.Context, c *cursor) ([]peer.ID, []answer) {
 	q := query{Ref: c.ref}
-	drawAll := func(answers []answer) []answer {
+	drawAll := func(answers []answer) {
 		// This node's own entries may be of another branch, so they are compared first.
 		end, _ := s.store.head(local, c.ref) // a failure shows again in drain
 		for _, longer := range []bool{false, true} {
@@ -177,16 +176,18 @@ func (s *Service) gather(ctx context.Context, c *cursor, holders []peer.ID) []an
 				}
 			}
 		}
-		return answers
 	}
-	answers := drawAll(s.survey(ctx, holders, q, majority(holders), answer.ready))
-	if c.over == nil && count(answers, answer.ready) < majority(holders) {
+	holders, answers, err := s.quorum(ctx, q, readPatience)
+	if err != nil {
+		c.over = err
+	}
+	if drawAll(answers); c.over == nil && count(answers, answer.ready) < majority(holders) {
 		others := s.survey(ctx, s.advertisers(ctx, c.ref.Feed, holders), q, 1, func(a answer) bool { return a.Head.Length > 0 })
 		drawAll(others)
 	}
 	c.meet(s.Fork(c.ref))
 	_ = c.drain(s.store, local) // c.over has its error
-	return answers
+	return holders, answers
 }
 
 // draw gives c what one source has beyond it. It keeps those entries if they

@@ -22,8 +22,10 @@ const (
 	pushedBytes = 32 << 10
 )
 
+type handler func(context.Context, peer.ID, query) (reply, error)
+
 // handle serves a protocol of one query and one reply.
-func (s *Service) handle(protocol string, serve func(context.Context, peer.ID, query) (reply, error)) {
+func (s *Service) handle(protocol string, serve handler) {
 	s.server.Handle(protocol, func(ctx context.Context, c *stream.Conn) error {
 		if protocol == pushProtocol {
 			c.MaxMessage = maxQuery
@@ -49,12 +51,28 @@ func (s *Service) admit(ctx context.Context, p peer.ID, need bond.Permission, q 
 	return holders, nil
 }
 
+// readiness returns a feed's holders if this node is one of them, and ready.
+func (s *Service) readiness(id ID) ([]peer.ID, error) {
+	view := s.ledger.View()
+	feed, err := view.Feed(id)
+	if err != nil {
+		return nil, err
+	}
+	bag, err := view.Bag(feed.Bag)
+	if err != nil || !slices.Contains(bag.Holders, s.self) {
+		return nil, err
+	}
+	if h, err := s.history(bag.ID, nil); err != nil || !h.readyAmong(bag.Holders) {
+		return nil, err
+	}
+	return bag.Holders, nil
+}
+
 // describe gives a log as the channel sees it on this node.
 func (s *Service) describe(ref Ref) (r reply, err error) {
 	// Readiness is read first: a head from before it might lack entries.
-	view := s.ledger.View()
-	if feed, err := view.Feed(ref.Feed); err == nil {
-		r.Ready = s.bags.isReady(feed.Bag) && Holds(view, s.self, ref.Feed)
+	if r.Among, err = s.readiness(ref.Feed); err != nil {
+		return r, err
 	}
 	if r.Head, err = s.store.head(s.scope, ref); err == nil {
 		r.Fork, err = s.store.fork(s.scope, ref)
@@ -75,6 +93,9 @@ func (s *Service) serveHead(ctx context.Context, p peer.ID, q query) (reply, err
 		return reply{}, err
 	}
 	r, err := s.describe(q.Ref)
+	if feed, unknown := s.ledger.View().Feed(q.Ref.Feed); unknown == nil && r.Among == nil {
+		s.bags.wake(feed.Bag) // someone waits, so the next try is not put off
+	}
 	r.Sealed = sealed
 	return r, err
 }

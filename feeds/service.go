@@ -20,8 +20,14 @@ import (
 	"github.com/surety-store/surety/p2p"
 )
 
-// ledgerLag is how long a node waits for a block that a peer has already.
-const ledgerLag = 3 * time.Second
+const (
+	// ledgerLag is how long a node waits for a block that a peer has already.
+	ledgerLag = 3 * time.Second
+	// An append and a read wait so long for new holders to catch up, when they
+	// are needed for a majority.
+	appendPatience, readPatience = 30 * time.Second, 10 * time.Second
+	newHolderPoll                = 50 * time.Millisecond
+)
 
 // Config is what a Service works with.
 type Config struct {
@@ -50,6 +56,7 @@ type Service struct {
 	published  sync.Map // for each ID, Store.unsent when all of it was last sent
 	advertised sync.Map // IDs
 	bags       bags
+	histories  sync.Mutex // Pebble shows a write before it is synced
 }
 
 // New returns a Service that answers peers once Run is called.
@@ -60,7 +67,7 @@ func New(c Config) *Service {
 		server: stream.NewServer(c.Net, c.Log), watches: stream.NewServer(c.Net, c.Log),
 		peers:  peers{silent: map[peer.ID]bool{}, open: map[peer.ID]int{}},
 		queues: queues{waiting: map[Ref][]*appending{}},
-		bags:   bags{moved: make(chan struct{}, 1)},
+		bags:   bags{turns: make(chan struct{}, bagsAtOnce), wakes: map[bond.BagID]chan struct{}{}},
 	}
 }
 
@@ -70,9 +77,9 @@ func (s *Service) Run(ctx context.Context) error {
 	s.handle(getProtocol, s.serveGet)
 	s.handle(pushProtocol, s.servePush)
 	s.handle(listProtocol, s.serveList)
+	s.handle(termsProtocol, s.serveTerms)
 	s.watches.Handle(watchProtocol, s.serveWatch)
 	s.server.Go(s.trackBags)
-	s.server.Go(s.keepBags)
 	s.server.Go(s.advertiseAll)
 	s.server.Wait(ctx)
 	s.watches.Wait(ctx)
@@ -114,18 +121,34 @@ func (s *Service) locate(ctx context.Context, need bond.Permission, id ID) ([]pe
 	if err == nil {
 		return holders, nil
 	}
-	var height bond.Height
 	heard := func(a answer) bool { return a.Height > 0 }
 	answers := s.survey(ctx, s.providers(), query{Ref: Ref{Feed: id}}, 1, heard)
-	for _, a := range answers {
-		height = max(height, a.Height)
-	}
-	behind := s.awaitHeight(ctx, height)
+	behind := s.awaitHeight(ctx, highest(answers))
 	holders, err = s.holdersFor(s.self, need, id)
 	if errors.Is(err, fault.NotFound) && (behind != nil || count(answers, heard) == 0) {
 		return nil, fault.Unavailable.Errorf("%s is not on this node's copy of the ledger, which cannot be brought up to date now\nsee `surety status`", id.URI())
 	}
 	return holders, err
+}
+
+// quorum surveys a feed's holders. While too few of them are ready because the
+// bag is moving, it asks again, for up to patience.
+func (s *Service) quorum(ctx context.Context, q query, patience time.Duration) (holders []peer.ID, answers []answer, err error) {
+	for deadline := time.Now().Add(patience); ; {
+		if holders, err = holdersOf(s.ledger.View(), q.Ref.Feed); err != nil {
+			return nil, nil, err
+		}
+		need := majority(holders)
+		answers = s.survey(ctx, holders, q, need, answer.ready)
+		if count(answers, answer.ready) >= need || time.Now().After(deadline) {
+			return holders, answers, nil
+		}
+		_ = s.awaitHeight(ctx, highest(answers)) // then the last known state decides
+		now, _ := holdersOf(s.ledger.View(), q.Ref.Feed)
+		if sameNodes(now, holders) && (count(answers, answer.ok) < need || !stream.Sleep(ctx, newHolderPoll)) {
+			return holders, answers, nil
+		}
+	}
 }
 
 func (s *Service) awaitHeight(ctx context.Context, height bond.Height) error {

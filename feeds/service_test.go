@@ -110,7 +110,7 @@ func TestThreeHolders(t *testing.T) {
 	}
 	twin := world.addMember()
 	ok(t, twin.store.extend(twin.scope, sub(2), rival))
-	if err := twin.push(t.Context(), p[0].self, sub(2), 2, 3); !errors.Is(err, fault.Corrupt) {
+	if _, err := twin.push(t.Context(), p[0].self, sub(2), 2, 3); !errors.Is(err, fault.Corrupt) {
 		t.Errorf("a rival entry: %v", err)
 	}
 	var got string
@@ -196,10 +196,10 @@ func TestBagMovesAndReadersPassOn(t *testing.T) {
 	added := world.addProvider()
 	eventually(t, "the new holder is ready", func() bool {
 		r, err := added.describe(ref)
-		if r.Ready && r.Head.Length != 2 {
+		if r.Among != nil && r.Head.Length != 2 {
 			t.Fatalf("it is ready with %d entries", r.Head.Length)
 		}
-		return err == nil && r.Ready
+		return err == nil && r.Among != nil
 	})
 	if kept, err := added.keepSealed(ref.Feed, nil); kept == nil || kept.Seed != w.Sealed {
 		t.Errorf("it has the sealed key %v: %v", kept, err)
