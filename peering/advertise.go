@@ -93,18 +93,28 @@ func (s *Service) advertiseLater(o cas.Object) {
 // Release drops this channel's hold on an object, and stops advertising the
 // names that no longer lead anywhere here.
 func (s *Service) Release(id cid.Cid, reason cas.Reason) error {
-	return s.release(id, s.hold(reason, ""))
+	return s.ReleaseAll([]cid.Cid{id}, reason)
 }
 
-func (s *Service) release(id cid.Cid, h cas.Hold) error {
-	held, err := s.store.Stat(id)
-	if errors.Is(err, fault.NotFound) {
-		return nil
-	} else if err != nil {
-		return err
+// ReleaseAll is Release for many objects at once.
+func (s *Service) ReleaseAll(ids []cid.Cid, reason cas.Reason) error {
+	return s.release(s.hold(reason, ""), ids...)
+}
+
+func (s *Service) release(h cas.Hold, ids ...cid.Cid) error {
+	var names []cas.Name
+	for _, id := range ids {
+		if held, err := s.store.Stat(id); err == nil {
+			some, _ := s.namesOf(held.Object) // a damaged object can be removed too
+			names = append(names, some...)
+		} else if !errors.Is(err, fault.NotFound) {
+			return err
+		}
 	}
-	names, _ := s.namesOf(held.Object) // a damaged object can be removed too
-	if err := s.store.Release(id, h); err != nil {
+	if len(names) == 0 {
+		return nil
+	}
+	if err := s.store.ReleaseAll(ids, h); err != nil {
 		return err
 	}
 	names = slices.DeleteFunc(names, func(name cas.Name) bool {

@@ -116,7 +116,7 @@ func (c *cache) forget(e *list.Element) {
 // evict drops the cache's hold only: what the node keeps for another reason stays.
 func (s *Service) evict(e *list.Element) error {
 	entry := e.Value.(*cacheEntry)
-	if err := s.release(entry.id, entry.hold); err != nil {
+	if err := s.release(entry.hold, entry.id); err != nil {
 		return err
 	}
 	s.cache.forget(e)

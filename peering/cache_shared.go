@@ -1,13 +1,9 @@
 package peering
 
 import (
-	"bytes"
 	"context"
-	"crypto/sha256"
-	"slices"
 
 	"github.com/ipfs/go-cid"
-	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
@@ -27,18 +23,12 @@ func (s *Service) suggestCaching(l lead) {
 		return
 	}
 	s.server.Go(func(ctx context.Context) {
-		active, _ := view.Active() // caching is a courtesy
-		rank := func(p peer.ID) []byte {
-			sum := sha256.Sum256(append([]byte(p), root.CID.Bytes()...))
-			return sum[:]
-		}
-		slices.SortFunc(active, func(a, b bond.Member) int { return bytes.Compare(rank(a.Node), rank(b.Node)) })
-		for _, m := range active {
-			if m.Node == s.self {
+		for _, p := range inOrderFor(s.providers(), root.CID) {
+			if p == s.self {
 				s.queueCaching(root.CID)
 				return
 			}
-			if _, err := stream.Ask[fault.Wire](ctx, s.net, m.Node, cacheProtocol, opening{root.CID}); err == nil {
+			if _, err := stream.Ask[fault.Wire](ctx, s.net, p, cacheProtocol, opening{root.CID}); err == nil {
 				return
 			}
 		}

@@ -3,125 +3,182 @@ package peering
 import (
 	"context"
 	"sync"
-	"sync/atomic"
+	"time"
 
 	"github.com/ipfs/go-cid"
+
+	"github.com/surety-store/surety/bond"
 )
 
-// maxQueuedDuties bounds the objects that wait for a worker. Past it, the
-// next pass over the ledger finds them.
-const maxQueuedDuties = 4096
+const (
+	// maxQueued bounds each list of duties. What does not fit is found again by a pass over the ledger.
+	maxQueued = 4096
+	// After a failure an object is tried again this soon, then ever later.
+	firstRetry = time.Second
+	lastRetry  = time.Minute
+)
+
+// A lane has its own queue and workers, so that neither a large object nor one
+// whose sources are down holds up the rest.
+type lane int
+
+const (
+	quickLane  lane = iota // decides what is due, and copies small objects from connected holders
+	bulkLane               // copies large ones from them
+	searchLane             // tries every peer that may have the object
+	lanes
+)
 
 // duties is a provider's to-do list: the objects to compare with the ledger.
 type duties struct {
-	queue chan cid.Cid
-	stale atomic.Bool // something is left undone that is not in the queue
+	queues [lanes]chan cid.Cid
+	wanted chan struct{} // tells the passes that bags or all is set
 
 	mu     sync.Mutex
-	queued map[cid.Cid]bool
-	rotten map[cid.Cid]bool
-	jobs   map[cid.Cid]*job
+	queued [lanes]map[cid.Cid]bool
+	stuck  map[cid.Cid]setback
+	bags   map[bond.BagID]bool // to be gone through
+	all    urgency
 }
 
-// job is the work on one object, which uploads and reconciliation share.
-type job struct {
-	id    cid.Cid
-	have  atomic.Int64 // bytes stored so far
-	turn  chan struct{}
-	users int
+// urgency says how soon the whole ledger is to be gone through.
+type urgency int
+
+const (
+	never urgency = iota
+	sometime
+	now
+)
+
+// setback is why an object is not yet in order, and when it is tried next.
+type setback struct {
+	err   error
+	delay time.Duration
+	due   time.Time
 }
 
 func newDuties() *duties {
-	return &duties{
-		queue:  make(chan cid.Cid, maxQueuedDuties),
-		queued: map[cid.Cid]bool{},
-		rotten: map[cid.Cid]bool{},
-		jobs:   map[cid.Cid]*job{},
+	d := &duties{wanted: make(chan struct{}, 1), stuck: map[cid.Cid]setback{}, bags: map[bond.BagID]bool{}}
+	for l := range lanes {
+		d.queues[l], d.queued[l] = make(chan cid.Cid, maxQueued), map[cid.Cid]bool{}
 	}
+	return d
 }
 
-// add queues an object, and reports false if there is no room.
-func (d *duties) add(id cid.Cid) bool {
+// add queues an object, or else asks for a pass.
+func (d *duties) add(l lane, id cid.Cid) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.queued[id] {
-		return true
+	if d.queued[l][id] {
+		return
 	}
 	select {
-	case d.queue <- id:
-		d.queued[id] = true
-		return true
+	case d.queues[l] <- id:
+		d.queued[l][id] = true
 	default:
-		d.retryLater()
-		return false
+		d.passLocked(sometime)
 	}
 }
 
 // next waits for a queued object.
-func (d *duties) next(ctx context.Context) (id cid.Cid, ok bool) {
+func (d *duties) next(ctx context.Context, l lane) (id cid.Cid, ok bool) {
 	select {
-	case id = <-d.queue:
+	case id = <-d.queues[l]:
 	case <-ctx.Done():
 		return id, false
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	delete(d.queued, id)
+	delete(d.queued[l], id)
 	return id, true
 }
 
-// damaged asks for an object to be mended, if this node owes it.
-func (d *duties) damaged(id cid.Cid) {
+// crowded reports whether a pass should wait for the workers.
+func (d *duties) crowded() bool { return len(d.queues[quickLane]) > maxQueued/2 }
+
+// postpone has an object tried again later, and reports whether its trouble is new.
+func (d *duties) postpone(id cid.Cid, err error) (fresh bool) {
 	d.mu.Lock()
-	known := d.rotten[id]
-	d.rotten[id] = true
-	d.mu.Unlock()
-	// Two holders with the same bad block would otherwise ask each other without end.
-	if !known {
-		d.add(id)
+	defer d.mu.Unlock()
+	last, known := d.stuck[id]
+	if !known && len(d.stuck) >= maxQueued {
+		d.passLocked(sometime)
+		return false
 	}
+	delay := min(max(2*last.delay, firstRetry), lastRetry)
+	d.stuck[id] = setback{err, delay, time.Now().Add(delay)}
+	return !known || last.err.Error() != err.Error()
 }
 
-func (d *duties) isRotten(id cid.Cid) bool {
+func (d *duties) done(id cid.Cid) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.rotten[id]
+	delete(d.stuck, id)
 }
 
-func (d *duties) mended(id cid.Cid) {
+// trouble returns why the last try at an object failed, if it did.
+func (d *duties) trouble(id cid.Cid) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	delete(d.rotten, id)
+	return d.stuck[id].err
 }
 
-func (d *duties) retryLater() { d.stale.Store(true) }
-
-// join returns the job for an object. Call leave when done with it.
-func (d *duties) join(id cid.Cid) (j *job, leave func()) {
+// retry queues the postponed objects whose time has come.
+func (d *duties) retry() {
+	var due []cid.Cid
 	d.mu.Lock()
-	defer d.mu.Unlock()
-	if j = d.jobs[id]; j == nil {
-		j = &job{id: id, turn: make(chan struct{}, 1)}
-		d.jobs[id] = j
-	}
-	j.users++
-	return j, func() {
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		if j.users--; j.users == 0 {
-			delete(d.jobs, id)
+	at := time.Now()
+	for id, s := range d.stuck {
+		if s.due.Before(at) {
+			s.due = at.Add(lastRetry) // in case the queue has no room
+			due, d.stuck[id] = append(due, id), s
 		}
 	}
+	d.mu.Unlock()
+	for _, id := range due {
+		d.add(quickLane, id)
+	}
 }
 
-// exclusive runs fn while nothing else stores or frees the object. Reading
-// the ledger inside it keeps an old deletion from undoing a new upload.
-func (j *job) exclusive(ctx context.Context, fn func() error) error {
-	select {
-	case j.turn <- struct{}{}:
-	case <-ctx.Done():
-		return ctx.Err()
+// pass asks for the whole ledger to be gone through.
+func (d *duties) pass(when urgency) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.passLocked(when)
+}
+
+func (d *duties) passLocked(when urgency) {
+	d.all = max(d.all, when)
+	signal(d.wanted)
+}
+
+// passBag asks for one bag to be gone through.
+func (d *duties) passBag(id bond.BagID) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if len(d.bags) >= maxQueued {
+		d.all = now
+	} else {
+		d.bags[id] = true
 	}
-	defer func() { <-j.turn }()
-	return fn()
+	signal(d.wanted)
+}
+
+// takePass returns what is to be gone through: everything, if that is at least
+// so urgent, or else some bags.
+func (d *duties) takePass(least urgency) (all bool, bags map[bond.BagID]bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	bags, d.bags = d.bags, map[bond.BagID]bool{}
+	if all = d.all >= least; all {
+		d.all = never
+	}
+	return all, bags
+}
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
 }

@@ -3,12 +3,11 @@ package peering
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 	"time"
 
-	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
@@ -19,9 +18,6 @@ import (
 const (
 	// heartbeat is how often a holder tells an uploader how far it is.
 	heartbeat = 200 * time.Millisecond
-	// acceptWait is how long an upload waits for its acceptance to be final.
-	// The bytes are safe either way, and reconciliation records it later.
-	acceptWait = 10 * time.Second
 	// offerLag is how long a holder waits for the block that an offer names.
 	offerLag = 10 * time.Second
 )
@@ -31,7 +27,7 @@ func (s *Service) handleUpload(ctx context.Context, c *stream.Conn) error {
 	if err != nil {
 		return err
 	}
-	job, leave := s.duties.join(o.CID)
+	job, leave := s.jobs.join(o.CID)
 	defer leave()
 
 	var beating sync.WaitGroup
@@ -46,7 +42,7 @@ func (s *Service) handleUpload(ctx context.Context, c *stream.Conn) error {
 	err = s.takeOffer(ctx, c, o, job)
 	done()
 	beating.Wait()
-	if err := stream.Send(c, request{Verdict: &verdict{s.forPeer(err), s.ledger.Head().Height}}); err != nil {
+	if err := stream.Send(c, request{Verdict: &verdict{s.forPeer(err)}}); err != nil {
 		return err
 	}
 	// The uploader reads the verdict only after the blocks it is still sending.
@@ -56,7 +52,10 @@ func (s *Service) handleUpload(ctx context.Context, c *stream.Conn) error {
 
 // forPeer keeps this machine's own failures, and their paths, in its log.
 func (s *Service) forPeer(err error) fault.Wire {
-	if fault.Of(err) == fault.Other {
+	if errors.Is(err, cas.ErrFull) {
+		s.log.Warn("no room for an upload", "err", err)
+		err = fault.Refused.Errorf("it has no room: its disk is full, or its quota is reached")
+	} else if fault.Of(err) == fault.Other {
 		if !errors.Is(err, context.Canceled) {
 			s.log.Error("cannot store an upload", "err", err)
 		}
@@ -65,106 +64,62 @@ func (s *Service) forPeer(err error) fault.Wire {
 	return fault.ToWire(err)
 }
 
-// takeOffer stores an upload, if the peer has committed to it and this node
-// holds its bag.
-func (s *Service) takeOffer(ctx context.Context, c *stream.Conn, o offer, job *job) error {
+// takeOffer stores an upload, if the peer may push it and this node holds its bag.
+func (s *Service) takeOffer(ctx context.Context, conn *stream.Conn, o offer, job *job) error {
 	s.catchUp(ctx, o.Height, offerLag)
-	view := s.ledger.View()
-	bag, err := view.Bag(o.Bag)
+	c, err := s.offered(conn.Peer, o)
 	if err != nil {
-		return fault.Refused.Errorf("it knows no bag %d", o.Bag)
-	}
-	if m, err := view.MemberByNode(c.Peer); err != nil || m.Account != bag.Owner {
-		return fault.Refused.Errorf("only the owner of bag %d may upload to it", o.Bag)
-	}
-	if err := view.Permits(c.Peer, bond.ProvideFiles); err != nil {
 		return err
 	}
-	if !slices.Contains(bag.Holders, s.self) {
-		return fault.Unavailable.Errorf("it does not hold bag %d", o.Bag)
-	}
-	return s.keepAndAccept(ctx, job, o.Bag, func(commitment bond.Commitment) error {
-		return s.pull(ctx, job, commitment, &source{peer: c.Peer, root: o.CID, conn: c})
+	return s.keepUpload(ctx, job, c, func() error {
+		near := s.nearSources(c)
+		if liaison := peer.ID(o.Liaison); liaison != "" && !slices.Contains(near, liaison) && s.net.Connected(liaison) {
+			near = append(near, liaison)
+		}
+		return s.pull(ctx, job, c, only(c, near), &source{peer: conn.Peer, root: o.CID, conn: conn})
 	})
+}
+
+// offered returns the commitment that an offer from p is for.
+func (s *Service) offered(p peer.ID, o offer) (bond.Commitment, error) {
+	view := s.ledger.View()
+	c, err := view.BySerial(o.Serial)
+	if errors.Is(err, fault.NotFound) || err == nil && c.Object.CID != o.CID {
+		return c, fault.Refused.Errorf("it has no final commitment to %s", o.CID)
+	} else if err != nil {
+		return c, err
+	}
+	bag, err := view.Bag(c.Bag)
+	switch {
+	case err != nil:
+		return c, err
+	case c.Pending() && c.Uploader != p:
+		return c, fault.Refused.Errorf("the upload key of %s is node %s: put it again, or reset the key", o.CID, c.Uploader)
+	case !slices.Contains(bag.Holders, s.self):
+		return c, fault.Unavailable.Errorf("it does not hold bag %d", c.Bag)
+	}
+	return c, view.Permits(p, bond.ProvideFiles)
 }
 
 // keepOwn is an upload to oneself: the bytes have just been put in the store.
-func (s *Service) keepOwn(ctx context.Context, bag bond.BagID, id cid.Cid) error {
-	job, leave := s.duties.join(id)
+func (s *Service) keepOwn(ctx context.Context, o offer) error {
+	job, leave := s.jobs.join(o.CID)
 	defer leave()
-	return s.keepAndAccept(ctx, job, bag, func(c bond.Commitment) error {
-		return s.store.AddHold(id, s.hold(cas.Owed, c.Label))
-	})
-}
-
-// keepAndAccept runs keep, which makes a commitment's bytes durable here, and
-// then records this node's acceptance.
-func (s *Service) keepAndAccept(ctx context.Context, job *job, bag bond.BagID, keep func(bond.Commitment) error) error {
-	var c bond.Commitment
-	err := job.exclusive(ctx, func() (err error) {
-		if c, err = s.ledger.View().Commitment(bag, job.id); errors.Is(err, fault.NotFound) {
-			return fault.Refused.Errorf("it has no final commitment to %s in bag %d", job.id, bag)
-		} else if err != nil {
-			return err
-		}
-		return keep(c)
-	})
+	c, err := s.offered(s.self, o)
 	if err != nil {
 		return err
 	}
-	s.advertiseLater(c.Object)
-	if slices.Contains(c.Accepted, s.self) {
-		return nil
-	}
-	wait, cancel := context.WithTimeout(ctx, acceptWait)
-	defer cancel()
-	err = s.ledger.Submit(wait, s.key, bond.Accept{Node: s.self, Copies: []bond.Copy{{Serial: c.Serial, CID: job.id}}})
-	if err != nil && wait.Err() == nil && !errors.Is(err, fault.Unavailable) {
-		return fmt.Errorf("accept %s: %w", job.id, err)
-	}
-	if err != nil {
-		s.duties.retryLater()
-	}
-	return nil
+	return s.keepUpload(ctx, job, c, func() error { return s.store.AddHold(o.CID, s.hold(cas.Owed, c.Label)) })
 }
 
-// pull brings a commitment's bytes into the store from the holders that have
-// accepted it, or else from the uploader, and checks them against it.
-func (s *Service) pull(ctx context.Context, job *job, c bond.Commitment, uploader *source) error {
-	want := c.Object
-	find := func(ctx context.Context, add func(source)) {
-		_, holders, _ := Accepted(s.ledger.View(), cas.Name{CID: want.CID})
-		for _, p := range shuffled(holders) {
-			if uploader == nil || p != uploader.peer {
-				add(source{peer: p, root: want.CID, size: want.Size})
-			}
-		}
-		if uploader == nil {
-			// A bonded uploader is found like this too.
-			_ = s.search(ctx, cas.Name{CID: want.CID}, func(c claim) { add(c.source(want.Size)) })
-		}
+// keepUpload returns nil only if the object is on disk here.
+func (s *Service) keepUpload(ctx context.Context, job *job, c bond.Commitment, keep func() error) error {
+	// An upload is also how a user mends an object, so damage must be known first.
+	if s.stored(c) {
+		_ = s.store.Check(ctx, c.Object.CID, nil) // it marks what it finds
 	}
-	session := s.newSession(ctx, want.CID.String(), find, uploader)
-	defer session.close()
-	_, err := s.store.Fetch(ctx, session, want.CID, cas.FetchOptions{
-		Hold:       s.hold(cas.Owed, c.Label),
-		MaxSize:    want.Size,
-		MaxDAGSize: want.DAGSize,
-		Check:      func(got cas.Object) error { return matches(got, want) },
-		Progress:   func(done, _ int64) { job.have.Store(done) },
-	})
-	return err
-}
-
-// matches compares what arrived with what was committed to.
-func matches(got, want cas.Object) error {
-	switch {
-	case got.SHA1 != want.SHA1:
-		return fault.Corrupt.Errorf("the upload's SHA-1 is %s, but its commitment says %s", got.SHA1, want.SHA1)
-	case got.Size != want.Size:
-		return fault.Corrupt.Errorf("the upload has %d bytes, but its commitment says %d", got.Size, want.Size)
-	case got != want:
-		return fault.Corrupt.Errorf("the upload's manifest or structure differs from its commitment")
+	if err := s.keepAndAccept(ctx, job, c, s.say.uploaded, keep); err != nil || s.stored(c) {
+		return err
 	}
-	return nil
+	return fault.Unavailable.Errorf("%s was deleted or damaged during its upload", c.Object.CID)
 }

@@ -3,225 +3,205 @@ package peering
 import (
 	"context"
 	"errors"
+	"iter"
 	"slices"
 	"time"
 
-	"github.com/ipfs/go-cid"
-	"golang.org/x/sync/semaphore"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
-	"github.com/surety-store/surety/cas"
-	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 const (
-	reconcileWorkers = 16
-	// Each copy under way takes its size, up to copyWeight, from copyBudget:
-	// many small objects move at once, but only three large ones.
-	copyWeight = 32 << 20
-	copyBudget = 3 * copyWeight
-	// After a failure the next pass comes this soon, then ever later.
-	firstRetry = 2 * time.Second
-	lastRetry  = time.Minute
+	// pageSize is how many records are read from one state of the ledger, which
+	// cannot be pruned while it is in use.
+	pageSize = 512
+	// A pass that is not urgent waits this many times what the last one took.
+	passRest = 5
+	// routinePass is how often the ledger is gone through with no cause.
+	routinePass = time.Hour
 )
 
 // reconcile keeps the store in step with what the ledger says this node
 // holds. Events make it prompt; passes over the state make it complete.
 func (s *Service) reconcile(ctx context.Context) {
-	budget := semaphore.NewWeighted(copyBudget)
-	for range reconcileWorkers {
-		s.server.Go(func(ctx context.Context) { s.work(ctx, budget) })
-	}
-	updates := s.ledger.Watch(ctx)
-	s.duties.retryLater()
-	delay, first := firstRetry, true
-	pass := time.NewTimer(0)
-	defer pass.Stop()
+	updates, damage := s.ledger.Watch(ctx), s.store.WatchDamage(ctx)
+	s.duties.pass(now)
+	s.startWorkers()
+	s.server.Go(s.makePasses)
+	s.server.Go(s.freeRemoved)
+	tick, routine := time.Tick(retryEvery), time.Tick(routinePass)
 	for {
 		select {
 		case <-ctx.Done():
 			return
+		case <-routine:
+			s.duties.pass(sometime)
+		case <-tick:
+			s.duties.retry()
+		case <-damage:
+			s.queueDamaged()
 		case u := <-updates:
-			if s.noteEvents(u.Events) || u.Gap {
-				s.duties.retryLater()
-				delay = firstRetry
-				pass.Reset(0)
-			}
-		case <-pass.C:
-			// Mid-way through old blocks, the state names objects that are long gone.
-			if !s.ledger.CaughtUp() || !s.duties.stale.Swap(false) {
-				delay = firstRetry
-				pass.Reset(retryEvery)
+			if u.Gap || !s.ledger.CaughtUp() {
+				s.duties.pass(now)
+				signal(s.removals)
 				continue
 			}
-			if err := s.queueDuties(first); err != nil {
-				s.log.Error("cannot list what this node owes", "err", err)
-				s.duties.retryLater()
-			}
-			pass.Reset(delay)
-			delay, first = min(2*delay, lastRetry), false
+			s.noteEvents(u.Events)
 		}
 	}
 }
 
-// noteEvents queues the objects that events concern, and reports whether a
-// whole pass is due.
-func (s *Service) noteEvents(events []bond.Event) (pass bool) {
-	if !s.ledger.CaughtUp() {
-		return true
+func (s *Service) queueDamaged() {
+	for id, err := range s.store.Damaged() {
+		// Two holders with the same bad block would otherwise ask each other without a pause.
+		if err == nil && s.duties.trouble(id) == nil {
+			s.duties.add(quickLane, id)
+		}
+	}
+}
+
+// noteEvents queues the objects and bags that events concern.
+func (s *Service) noteEvents(events []bond.Event) {
+	bags := s.newBagCache()
+	if me, _ := bags.view.MemberByNode(s.self); !me.Served {
+		return
 	}
 	for _, e := range events {
 		switch e.Kind {
+		case bond.ProvidersChanged, bond.SettingsChanged:
+			s.duties.pass(now)
+		case bond.MemberChanged:
+			if e.Node == s.self {
+				s.duties.pass(now)
+			}
 		case bond.BagMoved:
-			pass = true
+			s.duties.passBag(e.Bag)
 		case bond.Dismissed:
-			s.duties.add(e.CID)
-		case bond.Accepted:
-			if e.Node != s.self {
-				s.duties.add(e.CID)
+			if e.Node == s.self {
+				signal(s.removals)
+			}
+		case bond.Accepted, bond.Disclaimed, bond.Moved:
+			if e.Node == s.self || bags.heldHere(e.Bag) {
+				s.duties.add(quickLane, e.CID)
 			}
 		case bond.Committed:
 			// If the upload never comes, a bonded uploader can be pulled from.
-			if bag, err := s.ledger.View().Bag(e.Bag); err == nil && slices.Contains(bag.Holders, s.self) {
-				s.duties.retryLater()
+			if bags.heldHere(e.Bag) && bags.view.MaySource(e.Node, 0) == nil {
+				s.duties.postpone(e.CID, errAwaitingUpload)
 			}
 		}
 	}
-	return pass
 }
 
-// queueDuties queues every object that this node owes and lacks, or must free.
-// The first pass also looks for the files themselves.
-func (s *Service) queueDuties(first bool) error {
-	view := s.ledger.View()
-	for r, err := range view.Removals(s.self, 0) {
-		if err != nil {
-			return err
-		}
-		s.duties.add(r.CID)
-	}
-	bags, err := view.BagsOf(s.self)
-	if err != nil {
-		return err
-	}
-	for _, bag := range bags {
-		for c, err := range view.Commitments(bag, 0) {
-			if err != nil {
-				return err
-			}
-			if !s.settled(c) {
-				s.duties.add(c.Object.CID)
-			} else if first && errors.Is(s.store.Present(c.Object.CID), fault.Corrupt) {
-				s.log.Warn("files that this node owes are missing; fetching them again", "cid", c.Object.CID)
-				s.Mend(c.Object.CID)
-			}
-		}
-	}
-	return nil
-}
-
-// Mend has a damaged object fetched again, if this node owes it.
-func (s *Service) Mend(id cid.Cid) { s.duties.damaged(id) }
-
-// stored reports whether the commitment's bytes are here as this node's duty.
-func (s *Service) stored(c bond.Commitment) bool {
-	held, err := s.store.Stat(c.Object.CID)
-	return err == nil && held.Object == c.Object && s.holds(held, cas.Owed) && !s.duties.isRotten(c.Object.CID)
-}
-
-func (s *Service) settled(c bond.Commitment) bool {
-	return slices.Contains(c.Accepted, s.self) && s.stored(c)
-}
-
-func (s *Service) work(ctx context.Context, budget *semaphore.Weighted) {
+// makePasses goes through the ledger whenever events are not enough.
+func (s *Service) makePasses(ctx context.Context) {
+	var rested time.Time
 	for {
-		id, ok := s.duties.next(ctx)
-		if !ok {
+		select {
+		case <-s.duties.wanted:
+		case <-time.After(firstRetry):
+		case <-ctx.Done():
 			return
 		}
-		if err := s.settle(ctx, id, budget); err != nil && ctx.Err() == nil {
-			s.duties.retryLater()
-		}
-	}
-}
-
-// settle fetches and accepts, or frees, one object, as the ledger has it.
-func (s *Service) settle(ctx context.Context, id cid.Cid, budget *semaphore.Weighted) error {
-	job, leave := s.duties.join(id)
-	defer leave()
-	owed, err := s.owed(s.ledger.View(), id)
-	if err != nil {
-		return err
-	}
-	if len(owed) == 0 {
-		s.duties.mended(id)
-	}
-	var errs []error
-	for _, c := range owed {
-		if s.settled(c) {
+		// Mid-way through old blocks, the state names objects that are long gone.
+		if me, _ := s.ledger.View().MemberByNode(s.self); !me.Served || !s.ledger.CaughtUp() {
 			continue
 		}
-		err := s.keepAndAccept(ctx, job, c.Bag, func(c bond.Commitment) error { return s.copy(ctx, job, c, budget) })
-		if err != nil && len(c.Accepted) > 0 && ctx.Err() == nil {
-			s.log.Warn("cannot copy an object that this node owes; will try again", "cid", id, "err", err)
+		least, began := now, time.Now()
+		if began.After(rested) && !s.duties.crowded() {
+			least = sometime
 		}
-		errs = append(errs, err)
+		var err error
+		if all, bags := s.duties.takePass(least); all {
+			err = s.queueDuties(ctx, bond.View.AllCommitments)
+			rested = time.Now().Add(min(passRest*time.Since(began), lastRetry))
+		} else {
+			for bag := range bags {
+				err = errors.Join(err, s.queueDuties(ctx, func(v bond.View, from bond.Serial) iter.Seq2[bond.Commitment, error] {
+					return v.Commitments(bag, from)
+				}))
+			}
+		}
+		if err != nil && ctx.Err() == nil {
+			s.log.Error("cannot list what this node owes", "err", err)
+			s.duties.pass(sometime)
+		}
 	}
-	return errors.Join(append(errs, s.free(ctx, job))...)
 }
 
-func (s *Service) copy(ctx context.Context, job *job, c bond.Commitment, budget *semaphore.Weighted) error {
-	if s.stored(c) {
-		return nil
+// listing yields commitments in the order of their serials, from one on.
+type listing func(bond.View, bond.Serial) iter.Seq2[bond.Commitment, error]
+
+// eachPage calls fn with the commitments of a listing, some at a time, each
+// time as the ledger then has them.
+func (s *Service) eachPage(ctx context.Context, list listing, fn func(*bagCache, []bond.Commitment) error) error {
+	for from := bond.Serial(0); ctx.Err() == nil; {
+		bags := s.newBagCache()
+		page, err := firstOf(list(bags.view, from), pageSize)
+		if err == nil {
+			err = fn(bags, page)
+		}
+		if err != nil || len(page) < pageSize {
+			return err
+		}
+		from = page[pageSize-1].Serial + 1
 	}
-	weight := min(c.Object.DAGSize, copyWeight)
-	if err := budget.Acquire(ctx, weight); err != nil {
-		return err
-	}
-	defer budget.Release(weight)
-	if err := s.pull(ctx, job, c, nil); err != nil {
-		return err
-	}
-	s.duties.mended(job.id)
-	return nil
+	return ctx.Err()
 }
 
-// owed returns the commitments to id in the bags that this node holds.
-func (s *Service) owed(view bond.View, id cid.Cid) ([]bond.Commitment, error) {
-	all, err := view.ByCID(id)
-	var owed []bond.Commitment
-	for _, c := range all {
-		bag, err := view.Bag(c.Bag)
+func firstOf[T any](all iter.Seq2[T, error], n int) (first []T, _ error) {
+	for v, err := range all {
 		if err != nil {
 			return nil, err
 		}
-		if slices.Contains(bag.Holders, s.self) {
-			owed = append(owed, c)
+		if first = append(first, v); len(first) == n {
+			break
 		}
 	}
-	return owed, err
+	return first, nil
 }
 
-// free drops an object whose deletion is on record, unless another bag still
-// counts on this node for it, and then clears the record.
-func (s *Service) free(ctx context.Context, job *job) error {
-	var removals []uint64
-	err := job.exclusive(ctx, func() error {
-		view := s.ledger.View()
-		for r, err := range view.Removals(s.self, 0) {
-			if err != nil {
+// queueDuties queues each listed object that this node has something to do about.
+func (s *Service) queueDuties(ctx context.Context, list listing) error {
+	return s.eachPage(ctx, list, func(bags *bagCache, page []bond.Commitment) error {
+		for _, c := range page {
+			if due, err := s.dutyOf(bags, c); err != nil {
 				return err
-			} else if r.CID == job.id {
-				removals = append(removals, r.ID)
+			} else if due != nothingDue {
+				s.duties.add(quickLane, c.Object.CID)
 			}
 		}
-		if owes, err := view.Owes(s.self, job.id); err != nil || owes || removals == nil {
-			return err
+		for s.duties.crowded() && stream.Sleep(ctx, 10*time.Millisecond) {
+			bags.view = bond.View{} // let the ledger prune it
 		}
-		return s.Release(job.id, cas.Owed)
+		return nil
 	})
-	if err != nil || removals == nil {
-		return err
+}
+
+// bagCache reads each bag once from one state of the ledger.
+type bagCache struct {
+	self peer.ID
+	view bond.View
+	bags map[bond.BagID]bond.Bag
+}
+
+func (s *Service) newBagCache() *bagCache {
+	return &bagCache{s.self, s.ledger.View(), map[bond.BagID]bond.Bag{}}
+}
+
+func (c *bagCache) get(id bond.BagID) (bag bond.Bag, err error) {
+	bag, ok := c.bags[id]
+	if !ok {
+		if bag, err = c.view.Bag(id); err == nil {
+			c.bags[id] = bag
+		}
 	}
-	return s.ledger.Submit(ctx, s.key, bond.Release{Removals: removals})
+	return bag, err
+}
+
+func (c *bagCache) heldHere(id bond.BagID) bool {
+	bag, _ := c.get(id) // one that is gone has no holders
+	return slices.Contains(bag.Holders, c.self)
 }

@@ -48,11 +48,7 @@ func (s *Service) convict(a alert) {
 	if !s.mayReport(a.Accused) {
 		return
 	}
-	if _, underWay := s.reports.LoadOrStore(a.Accused, true); underWay {
-		return
-	}
-	s.server.Go(func(ctx context.Context) {
-		defer s.reports.Delete(a.Accused)
+	s.once(charge{a.Accused, bond.BadBytes}, func(ctx context.Context) {
 		for s.mayReport(a.Accused) {
 			err := s.ledger.Submit(ctx, s.key, bond.Report{Accused: a.Accused, Kind: bond.BadBytes, Root: a.Root, Block: a.Block})
 			if !errors.Is(err, fault.Unavailable) || !stream.Sleep(ctx, time.Second) {
@@ -61,6 +57,46 @@ func (s *Service) convict(a alert) {
 			}
 		}
 	})
+}
+
+// charge is what a report says.
+type charge struct {
+	accused peer.ID
+	kind    bond.ReportKind
+}
+
+// once runs submit in the background, unless it is running for this charge.
+func (s *Service) once(c charge, submit func(context.Context)) {
+	if _, underWay := s.reports.LoadOrStore(c, true); !underWay {
+		s.server.Go(func(ctx context.Context) {
+			defer s.reports.Delete(c)
+			submit(ctx)
+		})
+	}
+}
+
+// maintain files a report on an active provider while it holds, and retracts it
+// when it does not. A failure is made good by the next call.
+func (s *Service) maintain(r bond.Report, holds bool) {
+	view := s.ledger.View()
+	them, err := view.MemberByNode(r.Accused)
+	open, failed := view.Reports(them.Account, r.Kind)
+	if err != nil || failed != nil || them.State != bond.StateActive || s.among(open) == holds {
+		return
+	}
+	var action bond.Action = r
+	if !holds {
+		action = bond.Retract{Accused: them.Account, Kind: r.Kind}
+	}
+	s.once(charge{r.Accused, r.Kind}, func(ctx context.Context) {
+		if err := s.ledger.Submit(ctx, s.key, action); err == nil && holds {
+			s.log.Warn("reported a provider", "provider", r.Accused, "for", r.Kind)
+		}
+	})
+}
+
+func (s *Service) among(reports []bond.OpenReport) bool {
+	return slices.ContainsFunc(reports, func(r bond.OpenReport) bool { return r.Reporter == s.account })
 }
 
 // mayReport tells whether a report by this node on accused would count.
@@ -74,8 +110,7 @@ func (s *Service) mayReport(accused peer.ID) bool {
 		return true // it may have been a member's node: the ledger knows
 	}
 	open, err := view.Reports(them.Account, bond.BadBytes)
-	return err == nil && (them.Bond > 0 || them.Unbonding > 0) &&
-		!slices.ContainsFunc(open, func(r bond.OpenReport) bool { return r.Reporter == s.account })
+	return err == nil && (them.Bond > 0 || them.Unbonding > 0 || them.State == bond.StateActive) && !s.among(open)
 }
 
 func (s *Service) sendAlert(ctx context.Context, to peer.ID, a alert) {

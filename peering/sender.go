@@ -43,8 +43,7 @@ const (
 
 // verdict ends an upload.
 type verdict struct {
-	Err    fault.Wire  `cbor:"1,keyasint"`
-	Height bond.Height `cbor:"2,keyasint"` // the holder's, once it has accepted
+	Err fault.Wire `cbor:"1,keyasint"`
 }
 
 // A Sender puts a block, which the store has just checked, on the wire.
@@ -139,7 +138,6 @@ func (s *Service) serve(c *stream.Conn, root cid.Cid, guard func() error, have f
 		if errors.Is(missing, fault.Corrupt) && !damaged {
 			damaged = true
 			s.log.Warn("withheld a block that is damaged or has changed", "root", root, "err", missing)
-			s.duties.damaged(root)
 		}
 	}
 }

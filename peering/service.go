@@ -13,6 +13,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
@@ -23,11 +24,12 @@ import (
 
 // The stream protocols, which docs/transfer.md specifies.
 const (
-	blocksProtocol = "blocks/1"
-	uploadProtocol = "upload/1"
-	locateProtocol = "locate/1"
-	alertProtocol  = "alert/1"
-	cacheProtocol  = "cache/1"
+	blocksProtocol  = "blocks/1"
+	uploadProtocol  = "upload/1"
+	locateProtocol  = "locate/1"
+	alertProtocol   = "alert/1"
+	cacheProtocol   = "cache/1"
+	inquiryProtocol = "inquiry/1"
 )
 
 // Config is what a Service works with.
@@ -56,13 +58,20 @@ type Service struct {
 	self    peer.ID
 	account bond.Account
 	channel string
+	dir     string
 
-	bans    *bans
-	alerts  *alertLimits
-	duties  *duties
-	cache   *cache
-	caching chan cid.Cid // shared objects that were asked for
-	reports sync.Map     // the peers on whom a report is under way
+	bans     *bans
+	alerts   *alertLimits
+	duties   *duties
+	jobs     jobs
+	say      statements
+	room     room
+	removals chan struct{} // tells freeRemoved of new ones
+	pushes   *semaphore.Weighted
+	cache    *cache
+	caching  chan cid.Cid // shared objects that were asked for
+	reports  sync.Map     // the charges whose transactions are under way
+	vouched  sync.Map     // suspended providers that have passed this node's audits, with their strikes
 	// uncovered is the largest share that the bond was last found not to cover.
 	uncovered atomic.Pointer[cid.Cid]
 }
@@ -70,22 +79,27 @@ type Service struct {
 // New returns a Service that answers peers once Run is called.
 func New(c Config) *Service {
 	s := &Service{
-		store:   c.Store,
-		net:     c.Net,
-		ledger:  c.Ledger,
-		key:     c.Account,
-		sender:  plainSender{},
-		log:     c.Log,
-		self:    c.Net.Self(),
-		account: bond.AccountOf(c.Account),
-		channel: c.Ledger.ID().String(),
-		bans:    newBans(),
-		alerts:  newAlertLimits(),
-		duties:  newDuties(),
-		caching: make(chan cid.Cid, maxQueuedCaching),
-		server:  stream.NewServer(c.Net, c.Log),
+		store:    c.Store,
+		net:      c.Net,
+		ledger:   c.Ledger,
+		dir:      c.Dir,
+		key:      c.Account,
+		sender:   plainSender{},
+		log:      c.Log,
+		self:     c.Net.Self(),
+		account:  bond.AccountOf(c.Account),
+		channel:  c.Ledger.ID().String(),
+		bans:     newBans(),
+		alerts:   newAlertLimits(),
+		duties:   newDuties(),
+		jobs:     jobs{active: map[cid.Cid]*job{}},
+		room:     room{bags: map[bond.BagID]bool{}},
+		removals: make(chan struct{}, 1),
+		pushes:   semaphore.NewWeighted(pushBudget),
+		caching:  make(chan cid.Cid, maxQueuedCaching),
+		server:   stream.NewServer(c.Net, c.Log),
 	}
-	s.cache = s.newCache()
+	s.cache, s.say = s.newCache(), s.newStatements()
 	if c.WrapSender != nil {
 		s.sender = c.WrapSender(s.sender)
 	}
@@ -99,7 +113,15 @@ func (s *Service) Run(ctx context.Context) error {
 	s.server.Handle(locateProtocol, s.handleLocate)
 	s.server.Handle(alertProtocol, s.handleAlert)
 	s.server.Handle(cacheProtocol, s.handleCache)
+	s.server.Handle(inquiryProtocol, s.handleInquiry)
+	s.server.Go(s.watchLiveness)
+	s.server.Go(s.auditOthers)
 	s.server.Go(s.reconcile)
+	s.server.Go(s.declareRoom)
+	s.server.Go(s.say.uploaded.sender(s))
+	s.server.Go(s.say.copied.sender(s))
+	s.server.Go(s.say.damaged.sender(s))
+	s.server.Go(s.say.spare.sender(s))
 	s.server.Go(s.trimCache)
 	s.server.Go(s.cacheShared)
 	s.server.Go(s.keepAdvertised)
@@ -120,17 +142,18 @@ func (s *Service) holds(h cas.Held, reasons ...cas.Reason) bool {
 	})
 }
 
-// otherProviders returns the nodes of the active providers, without this one.
-func (s *Service) otherProviders() []peer.ID {
+// providers returns the nodes of the active providers.
+func (s *Service) providers() (nodes []peer.ID) {
 	active, err := s.ledger.View().Active()
 	if err != nil {
 		s.log.Error("cannot read the active providers", "err", err)
 	}
-	var nodes []peer.ID
 	for _, m := range active {
-		if m.Node != s.self {
-			nodes = append(nodes, m.Node)
-		}
+		nodes = append(nodes, m.Node)
 	}
 	return nodes
+}
+
+func (s *Service) otherProviders() []peer.ID {
+	return slices.DeleteFunc(s.providers(), func(p peer.ID) bool { return p == s.self })
 }

@@ -107,12 +107,7 @@ func (n *session) close() (starved bool) {
 	return fault.Of(n.err) != fault.Other
 }
 
-func (n *session) poke() {
-	select {
-	case n.changed <- struct{}{}:
-	default:
-	}
-}
+func (n *session) poke() { signal(n.changed) }
 
 // steer finds sources, again whenever they run out, until it is hopeless.
 func (n *session) steer(ctx context.Context, find finder, reserve *source) error {

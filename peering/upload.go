@@ -4,30 +4,30 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"math/rand/v2"
-	"slices"
+	"fmt"
 	"sync"
 	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/surety-store/surety/bond"
-	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/stream"
 )
 
-// safeCopies is how many holders must have an upload before it returns.
-const safeCopies = 2
-
-// offer starts an upload stream. The holder then asks for the blocks that it
-// lacks, as in any download, and ends with a verdict.
-type offer struct {
-	Bag    bond.BagID  `cbor:"1,keyasint"`
-	CID    cid.Cid     `cbor:"2,keyasint"`
-	Height bond.Height `cbor:"3,keyasint"` // the commitment is final there
-}
+const (
+	// safeCopies is how many holders must have an upload before it returns.
+	safeCopies = 2
+	// Each push takes its size, within these bounds, from pushBudget: a node
+	// pushes 48 small objects at once, or three large ones.
+	leastPush  = 2 << 20
+	mostPush   = 32 << 20
+	pushBudget = 3 * mostPush
+	// acceptWait is how long an upload waits, with no news, for acceptances.
+	acceptWait = 30 * time.Second
+)
 
 // UploadProgress hears how many bytes the nth copy has, counting from 1.
 type UploadProgress func(nth int, done, total int64)
@@ -36,8 +36,8 @@ type UploadProgress func(nth int, done, total int64)
 // in a bag, which for 0 is the account's first. For each it returns the holders
 // that have it on disk: two or more, or one if no other could be reached. The
 // rest copy it in their own time.
-func (s *Service) Upload(ctx context.Context, id bond.BagID, items []bond.Item, progress UploadProgress) (holders [][]peer.ID, _ error) {
-	if err := s.ledger.Submit(ctx, s.key, bond.Commit{Bag: id, Items: items}); err != nil {
+func (s *Service) Upload(ctx context.Context, bag bond.BagID, items []bond.Item, progress UploadProgress) ([][]peer.ID, error) {
+	if err := s.ledger.Submit(ctx, s.key, bond.Commit{Bag: bag, Items: items}); err != nil {
 		return nil, err
 	}
 	view := s.ledger.View()
@@ -45,135 +45,139 @@ func (s *Service) Upload(ctx context.Context, id bond.BagID, items []bond.Item, 
 	if err != nil {
 		return nil, err
 	}
-	bag, err := view.Bag(cmp.Or(id, me.Bag))
+	all := make([]bond.Commitment, len(items))
+	for i, it := range items {
+		if all[i], err = view.Commitment(cmp.Or(bag, me.Bag), it.Object.CID); err != nil {
+			return nil, fmt.Errorf("it was moved or removed during its upload: %w", err)
+		}
+	}
+	return s.deliver(ctx, all, progress)
+}
+
+// Send is Upload for an object that has been committed to, by the node that is its upload key.
+func (s *Service) Send(ctx context.Context, c bond.Commitment, progress UploadProgress) ([]peer.ID, error) {
+	holders, err := s.deliver(ctx, []bond.Commitment{c}, progress)
 	if err != nil {
 		return nil, err
 	}
-	for _, it := range items {
-		some, err := s.uploadOne(ctx, bag, it.Object, progress)
-		if err != nil {
-			return nil, err
+	return holders[0], nil
+}
+
+func (s *Service) deliver(ctx context.Context, all []bond.Commitment, progress UploadProgress) ([][]peer.ID, error) {
+	holders, meter := make([][]peer.ID, len(all)), newUploadMeter(all, progress)
+	g, pushing := errgroup.WithContext(ctx)
+	renewing, stop := context.WithCancel(ctx)
+	var renewal sync.WaitGroup
+	defer renewal.Wait()
+	defer stop()
+	renewal.Go(func() { s.keepPending(renewing, all) })
+	for i, c := range all {
+		weight := min(max(c.Object.DAGSize, leastPush), mostPush)
+		if s.pushes.Acquire(pushing, weight) != nil {
+			break
 		}
-		holders = append(holders, some)
-	}
-	return holders, nil
-}
-
-func (s *Service) uploadOne(ctx context.Context, bag bond.Bag, object cas.Object, progress UploadProgress) ([]peer.ID, error) {
-	s.advertiseLater(object)
-
-	nth := func(n int) func(int64) {
-		return func(done int64) { progress(n, min(done, object.Size), object.Size) }
-	}
-	liaison, err := s.findLiaison(ctx, bag, object.CID, nth(1))
-	if err != nil {
-		return nil, err
-	}
-	others := slices.DeleteFunc(slices.Clone(bag.Holders), func(p peer.ID) bool { return p == liaison })
-	copies := s.awaitCopies(ctx, others, bag.ID, object.CID, nth(2))
-	return append([]peer.ID{liaison}, copies...), ctx.Err()
-}
-
-// findLiaison pushes to one holder after another until one has the object.
-func (s *Service) findLiaison(ctx context.Context, bag bond.Bag, id cid.Cid, have func(int64)) (peer.ID, error) {
-	holders := shuffled(bag.Holders)
-	slices.SortStableFunc(holders, func(a, b peer.ID) int { return s.distance(a) - s.distance(b) })
-	var (
-		failures troubles
-		furthest int64
-		brokeAt  time.Time // when a push that had got further than any before failed
-	)
-	for {
-		for _, holder := range holders {
-			before := furthest
-			err := s.push(ctx, holder, bag.ID, id, func(done int64) {
-				furthest = max(furthest, done)
-				have(done)
-			})
-			if err == nil {
-				return holder, nil
-			}
-			if ctx.Err() != nil {
-				return "", ctx.Err()
-			}
-			failures.note(holder, err)
-			if furthest > before && errors.Is(err, fault.Unavailable) {
-				brokeAt = time.Now()
-			}
-		}
-		if time.Since(brokeAt) > patience || !stream.Sleep(ctx, retryEvery) {
-			return "", failures.explain("no holder took " + id.String())
-		}
-	}
-}
-
-// distance ranks this node before those it is connected to, and those before the rest.
-func (s *Service) distance(p peer.ID) int {
-	switch {
-	case p == s.self:
-		return 0
-	case s.net.Connected(p):
-		return 1
-	}
-	return 2
-}
-
-// awaitCopies offers the object to all of holders, who take it from the
-// liaison if they can. It returns when enough have it or all have failed.
-func (s *Service) awaitCopies(ctx context.Context, holders []peer.ID, bag bond.BagID, id cid.Cid, have func(int64)) []peer.ID {
-	ctx, enough := context.WithCancel(ctx)
-	defer enough()
-	var (
-		pushes   sync.WaitGroup
-		mu       sync.Mutex
-		furthest int64
-		copies   []peer.ID
-	)
-	for _, holder := range holders {
-		pushes.Go(func() {
-			err := s.push(ctx, holder, bag, id, func(done int64) {
-				mu.Lock()
-				defer mu.Unlock()
-				furthest = max(furthest, done)
-				have(furthest)
-			})
-			mu.Lock()
-			defer mu.Unlock()
-			if err == nil {
-				if copies = append(copies, holder); 1+len(copies) >= safeCopies {
-					enough()
-				}
-			} else if ctx.Err() == nil {
-				s.log.Warn("a holder did not take an upload", "holder", holder, "cid", id, "err", err)
-			}
+		g.Go(func() (err error) {
+			defer s.pushes.Release(weight)
+			s.advertiseLater(c.Object)
+			holders[i], err = s.pushCopies(pushing, c, meter.of(1, i), meter.of(2, i))
+			return err
 		})
 	}
-	pushes.Wait()
-	return copies
+	if err := cmp.Or(g.Wait(), ctx.Err()); err != nil {
+		return nil, err
+	}
+	return holders, s.awaitAcceptance(ctx, all, holders)
 }
 
-// push returns nil once the holder has the object on disk.
-func (s *Service) push(ctx context.Context, holder peer.ID, bag bond.BagID, id cid.Cid, have func(int64)) error {
-	if holder == s.self {
-		return s.keepOwn(ctx, bag, id)
+// keepPending keeps a long upload from expiring.
+func (s *Service) keepPending(ctx context.Context, all []bond.Commitment) {
+	for {
+		channel, err := s.ledger.View().Channel()
+		if err != nil || !stream.Sleep(ctx, channel.Settings.UploadExpiry/3) {
+			return
+		}
+		renewal := bond.ResetUpload{Uploader: s.self}
+		for _, c := range all {
+			if c, _ := s.ledger.View().BySerial(c.Serial); c.Uploader == s.self {
+				renewal.Serials = append(renewal.Serials, c.Serial)
+			}
+		}
+		if len(renewal.Serials) > 0 {
+			_ = s.ledger.Submit(ctx, s.key, renewal) // if it does expire, the holders say so
+		}
 	}
-	c, done, err := stream.Dial(ctx, s.net, holder, uploadProtocol)
-	if err != nil {
-		return err
+}
+
+// awaitAcceptance returns once the ledger names the holders. One is enough if
+// the others are slow to say so: only an object that is pending can expire.
+func (s *Service) awaitAcceptance(ctx context.Context, all []bond.Commitment, holders [][]peer.ID) error {
+	news := time.Now()
+	for i := 0; i < len(all); {
+		changed, view := s.ledger.Changed(), s.ledger.View()
+		c, err := view.BySerial(all[i].Serial)
+		if errors.Is(err, fault.NotFound) { // merged with its twin from another bag?
+			c, err = view.Commitment(all[i].Bag, all[i].Object.CID)
+		}
+		if errors.Is(err, fault.NotFound) {
+			return fault.Unavailable.Errorf("%s was removed during its upload\nput it again", all[i].Object.CID)
+		} else if err != nil {
+			return err
+		}
+		overdue := time.Since(news) > acceptWait
+		if len(c.Accepted) >= len(holders[i]) {
+			i, news = i+1, time.Now()
+			continue
+		} else if len(c.Accepted) > 0 && time.Since(news) > ledgerLag {
+			i++
+			continue
+		} else if overdue {
+			return fault.Unavailable.Errorf("%s is on a holder's disk, but the ledger has not recorded that\nsee `surety status`, and put it again", c.Object.CID)
+		}
+		select {
+		case <-changed:
+		case <-time.After(retryEvery):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
 	}
-	defer done()
-	if err := stream.Send(c, offer{bag, id, s.ledger.Head().Height}); err != nil {
-		return err
-	}
-	v, err := s.serve(c, id, func() error { return nil }, have) // the holder checks an upload
-	if err != nil {
-		return err
-	}
-	if err := v.Err.Err(); err != nil {
-		return err
-	}
-	s.catchUp(ctx, v.Height, ledgerLag) // so that this node can name the holder
 	return nil
+}
+
+// uploadMeter adds up the progress of each copy over all objects.
+type uploadMeter struct {
+	report UploadProgress
+	sizes  []int64
+	total  int64
+
+	mu   sync.Mutex
+	have [safeCopies][]int64
+	sums [safeCopies]int64
+}
+
+func newUploadMeter(all []bond.Commitment, report UploadProgress) *uploadMeter {
+	m := &uploadMeter{report: report}
+	for _, c := range all {
+		m.sizes, m.total = append(m.sizes, c.Object.Size), m.total+c.Object.Size
+	}
+	for i := range m.have {
+		m.have[i] = make([]int64, len(all))
+	}
+	return m
+}
+
+// of returns who hears of the nth copy of one object. With several objects, the
+// second copies are shown once the first are done.
+func (m *uploadMeter) of(nth, object int) func(int64) {
+	return func(done int64) {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		have, sum := &m.have[nth-1][object], &m.sums[nth-1]
+		more := max(min(done, m.sizes[object])-*have, 0)
+		*have, *sum = *have+more, *sum+more
+		if nth == 1 || m.sums[0] == m.total {
+			m.report(nth, *sum, m.total)
+		}
+	}
 }
 
 // Delete takes an object out of this account's bag. Its holders free it once
@@ -189,10 +193,4 @@ func (s *Service) Delete(ctx context.Context, id cid.Cid) error {
 		return err
 	}
 	return s.ledger.Submit(ctx, s.key, bond.Delete{Objects: bond.Select(c.Serial)})
-}
-
-func shuffled(peers []peer.ID) []peer.ID {
-	peers = slices.Clone(peers)
-	rand.Shuffle(len(peers), func(i, j int) { peers[i], peers[j] = peers[j], peers[i] })
-	return peers
 }

@@ -18,7 +18,6 @@ import (
 func TestUpload(t *testing.T) {
 	w := newWorld(t, 3)
 	member := w.addMember()
-	me, _ := member.record(member)
 	nowhere := func(t *testing.T, o cas.Object) {
 		t.Helper()
 		for _, p := range w.providers {
@@ -63,7 +62,7 @@ func TestUpload(t *testing.T) {
 	t.Run("is refused before its commitment", func(t *testing.T) {
 		begin(t)
 		object := member.keep(random(2, mib))
-		err := member.push(t.Context(), w.providers[0].self, me.Bag, object.CID, nil)
+		err := member.push(t.Context(), w.providers[0].self, offer{Serial: 1, CID: object.CID}, nil)
 		if !errors.Is(err, fault.Refused) || member.sent.Load() != 0 {
 			t.Fatalf("got %v after %d bytes", err, member.sent.Load())
 		}

@@ -36,7 +36,9 @@ type Desk struct {
 	Genesis     bond.Genesis
 	Account     ed25519.PrivateKey
 	AutoApprove bool
-	Log         *slog.Logger
+	// Vouches says whether this node has nothing against a waiting provider.
+	Vouches func(bond.Member) bool
+	Log     *slog.Logger
 }
 
 // Run answers those who knock, and does a provider's part in forming the

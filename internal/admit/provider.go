@@ -41,7 +41,6 @@ func Addrs(h *p2p.Host) []string {
 
 // serveAsProvider submits whatever the ledger awaits from this node.
 func (d *Desk) serveAsProvider(ctx context.Context) {
-	// A suspension for double-signing lasts until the operator restarts the node.
 	fresh := true
 	for {
 		changed := d.Ledger.Changed()
@@ -75,7 +74,7 @@ func (d *Desk) due(fresh bool) (actions []bond.Action, err error) {
 	if addrs := Addrs(d.Host); len(addrs) > 0 && !slices.Equal(addrs, me.Addrs) {
 		actions = append(actions, bond.Announce{Addrs: addrs})
 	}
-	if !me.Ready && (me.State == bond.StateCandidate || me.State == bond.StateSuspended && fresh) {
+	if !me.Ready && (me.State == bond.StateCandidate || me.State == bond.StateSuspended) && d.mayReturn(me.Suspension, fresh) {
 		actions = append(actions, bond.Ready{})
 	}
 	if me.State != bond.StateActive || !d.AutoApprove {
@@ -83,9 +82,15 @@ func (d *Desk) due(fresh bool) (actions []bond.Action, err error) {
 	}
 	candidates, err := view.Candidates()
 	for _, c := range candidates {
-		if c.Ready && !slices.Contains(c.Approvals, me.Account) {
+		if c.Ready && !slices.Contains(c.Approvals, me.Account) && d.Vouches(c) {
 			actions = append(actions, bond.Approve{Candidate: c.Account})
 		}
 	}
 	return actions, err
+}
+
+// mayReturn reports whether this node should ask to end its suspension, if it has
+// one. That for double-signing lasts until the operator restarts the node.
+func (d *Desk) mayReturn(s bond.Suspension, fresh bool) bool {
+	return s.Cause != bond.ByLead && (s.Cause != bond.DoubleSigning || fresh) && d.Ledger.Head().Time >= s.Until
 }

@@ -102,7 +102,7 @@ func (n *Node) openChannel(m admit.Membership) (*channel, error) {
 		})
 		c.desk = &admit.Desk{
 			Host: n.host, Net: c.net, Ledger: c.ledger, Genesis: m.Genesis, Account: n.keys.Account,
-			AutoApprove: n.options.Config.AutoApprove, Log: log,
+			AutoApprove: n.options.Config.AutoApprove, Vouches: c.peering.Vouches, Log: log,
 		}
 		if err := errors.Join(n.openFeeds(c, log), n.openTasks(c, log)); err != nil {
 			return nil, errors.Join(err, c.close())

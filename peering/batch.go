@@ -1,0 +1,109 @@
+package peering
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+const (
+	// batchSize keeps a block that has one batch from each holder short.
+	batchSize = 200
+	// maxBatched is how many items wait before those who add more must wait too.
+	maxBatched = 4 * batchSize
+)
+
+// batcher puts the items that come in while one transaction is under way into the next.
+type batcher[T any] struct {
+	action   func([]T) bond.Action
+	waiting  chan batched[T]
+	underWay *sync.Map // the items that wait or are being submitted
+}
+
+type batched[T any] struct {
+	item T
+	done func(error)
+}
+
+func newBatcher[T any](action func([]T) bond.Action) batcher[T] {
+	return batcher[T]{action, make(chan batched[T], maxBatched), &sync.Map{}}
+}
+
+// add queues an item. Unless the service ends first, done hears its outcome.
+func (b batcher[T]) add(ctx context.Context, item T, done func(error)) {
+	select {
+	case b.waiting <- batched[T]{item, done}:
+	case <-ctx.Done():
+		done(ctx.Err())
+	}
+}
+
+// sender returns the task that submits the batches for s.
+func (b batcher[T]) sender(s *Service) func(context.Context) {
+	return func(ctx context.Context) {
+		for {
+			select {
+			case first := <-b.waiting:
+				batch := []batched[T]{first}
+				for len(batch) < batchSize && len(b.waiting) > 0 {
+					batch = append(batch, <-b.waiting)
+				}
+				b.send(ctx, s, batch)
+			case <-ctx.Done():
+				return
+			}
+		}
+	}
+}
+
+// send halves a batch that the rules refuse, so that one item fails no other.
+func (b batcher[T]) send(ctx context.Context, s *Service, batch []batched[T]) {
+	items := make([]T, len(batch))
+	for i, one := range batch {
+		items[i] = one.item
+	}
+	err := s.ledger.Submit(ctx, s.key, b.action(items))
+	if errors.Is(err, fault.NotFound) && len(batch) > 1 {
+		b.send(ctx, s, batch[:len(batch)/2])
+		b.send(ctx, s, batch[len(batch)/2:])
+		return
+	}
+	for _, one := range batch {
+		one.done(err)
+	}
+}
+
+// statements are what a holder tells the ledger about its copies.
+type statements struct {
+	// Acceptances of uploads, for which someone waits, do not queue behind those of copies.
+	uploaded, copied batcher[bond.Copy]
+	damaged, spare   batcher[bond.Serial]
+}
+
+func (s *Service) newStatements() statements {
+	accept := func(copies []bond.Copy) bond.Action { return bond.Accept{Node: s.self, Copies: copies} }
+	return statements{
+		uploaded: newBatcher(accept),
+		copied:   newBatcher(accept),
+		damaged:  newBatcher(func(all []bond.Serial) bond.Action { return bond.Disclaim{Node: s.self, Serials: all} }),
+		spare:    newBatcher(func(all []bond.Serial) bond.Action { return bond.Shed{Serials: all} }),
+	}
+}
+
+// tell queues a statement about a job's object. Nothing frees the object until
+// the ledger has answered, and if that fails, the object is looked at again.
+func tell[T comparable](ctx context.Context, s *Service, b batcher[T], j *job, item T) {
+	if _, underWay := b.underWay.LoadOrStore(item, true); underWay {
+		return
+	}
+	_, leave := s.jobs.join(j.id)
+	b.add(ctx, item, func(err error) {
+		b.underWay.Delete(item)
+		if leave(); err != nil {
+			s.duties.postpone(j.id, err)
+		}
+	})
+}

@@ -1,0 +1,135 @@
+package peering
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/text"
+)
+
+// Health is how well a channel keeps its objects, as this node sees it now.
+type Health struct {
+	Objects int64
+	Short   []Shortfall
+	Silent  []peer.ID // active providers that do not answer
+	// Providers counts those that are active, suspended, or returning.
+	Providers int
+}
+
+// Shortfall is an object with fewer copies than it should have.
+type Shortfall struct {
+	Commitment bond.Commitment
+	Copies     int // whole, on active providers that answer
+	Wanted     int // its bag's number, or all providers while they are fewer
+	Remedy     string
+}
+
+// Health goes through every object of the channel, and asks the holders what
+// they are doing about the first 256 that each one lacks.
+func (s *Service) Health(ctx context.Context) (h Health, _ error) {
+	view := s.ledger.View()
+	channel, err := view.Channel()
+	active, failed := view.Active()
+	waiting, failedToo := view.Candidates()
+	if err := errors.Join(err, failed, failedToo); err != nil {
+		return h, err
+	}
+	var nodes []peer.ID
+	for _, m := range active {
+		nodes = append(nodes, m.Node)
+	}
+	up := s.call(ctx, nodes, nil)
+	answers := func(p peer.ID) bool { _, ok := up[p]; return ok }
+	h.Silent = slices.DeleteFunc(slices.Clone(nodes), answers)
+	h.Providers = len(active) + len(slices.DeleteFunc(waiting, func(m bond.Member) bool { return !m.Served }))
+
+	holders, lacking := map[bond.BagID][]peer.ID{}, map[peer.ID][]bond.Serial{}
+	err = s.eachPage(ctx, bond.View.AllCommitments, func(bags *bagCache, page []bond.Commitment) error {
+		h.Objects += int64(len(page))
+		for _, c := range page {
+			bag, err := bags.get(c.Bag)
+			if err != nil {
+				return err
+			}
+			short := Shortfall{Commitment: c, Wanted: min(bag.Copies, h.Providers)}
+			short.Copies = len(slices.DeleteFunc(slices.Clone(c.Accepted), func(p peer.ID) bool { return !answers(p) }))
+			if short.Copies >= short.Wanted {
+				continue
+			}
+			h.Short, holders[bag.ID] = append(h.Short, short), bag.Holders
+			for _, p := range bag.Holders {
+				if answers(p) && !c.Pending() && !slices.Contains(c.Accepted, p) && len(lacking[p]) < maxInquired {
+					lacking[p] = append(lacking[p], c.Serial)
+				}
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return h, err
+	}
+	r := remedies{up, map[peer.ID]map[bond.Serial]string{}, channel.Settings.Values()["offline-grace"]}
+	for p, report := range s.call(ctx, slices.Collect(maps.Keys(lacking)), lacking) {
+		r.doing[p] = map[bond.Serial]string{}
+		for i, doing := range report.Doing[:min(len(report.Doing), len(lacking[p]))] {
+			r.doing[p][lacking[p][i]] = text.Safe(doing)
+		}
+	}
+	for i, short := range h.Short {
+		h.Short[i].Remedy = r.describe(short, holders[short.Commitment.Bag])
+	}
+	return h, nil
+}
+
+// remedies is what is known of the holders.
+type remedies struct {
+	up    map[peer.ID]progressReport
+	doing map[peer.ID]map[bond.Serial]string
+	grace string
+}
+
+func (r remedies) describe(short Shortfall, holders []peer.ID) string {
+	c := short.Commitment
+	if c.Pending() {
+		return fmt.Sprintf("it waits for its upload from %s, and expires after %s", brief(c.Uploader), c.Expires.Time.Std().Format("2006-01-02 15:04 MST"))
+	}
+	var steps []string
+	if len(c.Accepted)+len(c.Damaged) == 0 {
+		steps = append(steps, "every node that had it is gone: put it again from any copy")
+	} else if short.Copies == 0 {
+		steps = append(steps, "no active provider that answers has it whole")
+	}
+	for _, p := range holders {
+		_, up := r.up[p]
+		doing, asked := r.doing[p][c.Serial]
+		switch {
+		case !up:
+			doing = "does not answer, and is replaced after " + r.grace + " of that"
+		case slices.Contains(c.Accepted, p):
+			continue
+		case !asked:
+			doing = "has yet to copy it"
+		}
+		if up && slices.Contains(c.Damaged, p) {
+			doing = "had it damaged, and " + doing
+		}
+		steps = append(steps, brief(p)+" "+doing)
+	}
+	if len(holders) < short.Wanted {
+		steps = append(steps, fmt.Sprintf("only %d providers can take its bag: bring one back, open a bucket, or invite another", len(holders)))
+	}
+	return strings.Join(steps, "; ")
+}
+
+// brief returns the end of a node's ID, which is where they differ.
+func brief(p peer.ID) string {
+	id := p.String()
+	return "…" + id[max(len(id)-8, 0):]
+}
