@@ -9,12 +9,14 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/surety-store/surety/internal/codec"
-	"github.com/surety-store/surety/internal/durable"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/pebbledir"
+	"github.com/surety-store/surety/internal/room"
 )
 
 const (
@@ -55,6 +57,7 @@ type db struct {
 	closed  bool
 	opening sync.Mutex
 	pebble  *pebble.DB
+	damage  atomic.Pointer[error] // the first that a read met
 }
 
 // use calls fn, unless there is nothing on disk yet and create is false.
@@ -62,10 +65,15 @@ func (d *db) use(create bool, fn func(*pebble.DB) error) error {
 	d.using.RLock()
 	defer d.using.RUnlock()
 	p, err := d.open(create)
+	damaged := errors.Is(err, fault.Corrupt)
 	if err == nil && p != nil {
-		err = fn(p)
+		err = pebbledir.Explain(fn(p))
+		damaged = d.damage.Load() != nil && errors.Is(err, fault.Corrupt)
 	}
-	if err != nil {
+	if damaged {
+		return fmt.Errorf("%w\nwith the node stopped, restore %s from a backup, or move it away: "+
+			"feeds on a channel come back from their holders, and those on this machine alone are lost", err, d.dir)
+	} else if err != nil {
 		return fmt.Errorf("feed store %s: %w", d.dir, err)
 	}
 	return nil
@@ -80,11 +88,8 @@ func (d *db) open(create bool) (*pebble.DB, error) {
 		return d.pebble, nil
 	} else if _, err := os.Stat(d.dir); errors.Is(err, fs.ErrNotExist) && !create {
 		return nil, nil
-	} else if err := durable.MkdirAll(d.dir, 0o700); err != nil {
-		return nil, err
 	}
-	p, err := pebble.Open(d.dir, &pebble.Options{
-		Logger:             logger{d.log},
+	p, err := pebbledir.Open(d.dir, &pebble.Options{
 		FormatMajorVersion: pebble.FormatTableFormatV6,
 		CacheSize:          cacheSize,
 		MemTableSize:       memtableSize,
@@ -92,7 +97,7 @@ func (d *db) open(create bool) (*pebble.DB, error) {
 		// Entries arrive in bursts. Merging late rewrites them less often.
 		L0CompactionThreshold: 16,
 		L0StopWritesThreshold: 64,
-	})
+	}, d.log, func(err error) { d.damage.CompareAndSwap(nil, &err) })
 	if err != nil {
 		return nil, err
 	}
@@ -123,10 +128,29 @@ func (d *db) close() error {
 // index cannot fail before it is committed, so fill has no errors to check.
 func (d *db) write(fill func(batch)) error {
 	return d.use(true, func(p *pebble.DB) error {
+		if damage := d.damage.Load(); damage != nil {
+			return *damage // merges fail from now on, and so writes would come to wait for ever
+		}
 		b := p.NewBatch()
 		fill(batch{b})
-		return errors.Join(b.Commit(pebble.Sync), b.Close())
+		err := room.For(d.dir).Fits(int64(b.Len()))
+		if err == nil {
+			err = b.Commit(pebble.Sync)
+		}
+		return errors.Join(err, b.Close())
 	})
+}
+
+// admit refuses new entries that the disk has no room for.
+func (d *db) admit(entries []Entry) error {
+	if len(entries) == 0 {
+		return nil
+	}
+	size := len(entries) * entryOverhead
+	for _, e := range entries {
+		size += len(e.Message)
+	}
+	return room.For(d.dir).Admit(int64(size))
 }
 
 type batch struct{ b *pebble.Batch }
@@ -181,19 +205,4 @@ func scan[T any](d *db, from, upTo []byte, visit func(key []byte, v T) bool) err
 		}
 		return it.Close()
 	})
-}
-
-// logger keeps Pebble's routine messages out of the node's log.
-type logger struct{ log *slog.Logger }
-
-func (logger) Infof(string, ...any) {}
-
-func (l logger) Errorf(format string, args ...any) {
-	l.log.Error("feed store", "error", fmt.Sprintf(format, args...))
-}
-
-// Fatalf must not return: Pebble calls it when it can no longer keep its promises.
-func (l logger) Fatalf(format string, args ...any) {
-	l.Errorf(format, args...)
-	panic("feed store: " + fmt.Sprintf(format, args...))
 }

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
+
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/codec"
 	"github.com/surety-store/surety/internal/fault"
@@ -65,6 +67,9 @@ func (st *stripe) notify() {
 
 // NewStore returns the store in dir. It touches the disk at first use.
 func NewStore(dir string, log *slog.Logger) *Store { return &Store{db: &db{dir: dir, log: log}} }
+
+// Check opens the store now, if there is one, and reports damage to its files.
+func (s *Store) Check() error { return s.db.use(false, func(*pebble.DB) error { return nil }) }
 
 // Close waits for the calls in progress.
 func (s *Store) Close() error { return s.db.close() }
@@ -122,6 +127,9 @@ func (s *Store) commit(st *stripe, sc scope, ref Ref, fresh []Entry, seen head) 
 	if err != nil || seen.Length <= before.Length {
 		return err
 	}
+	if err := s.db.admit(fresh); err != nil {
+		return err
+	}
 	defer st.notify()
 	if sc == local {
 		defer s.unsent.Add(1)
@@ -158,6 +166,9 @@ func (s *Store) sign(sc scope, key ed25519.PrivateKey, ref Ref, messages [][]byt
 	entries, now := make([]Entry, len(messages)), time.Now().UnixMilli()
 	for i, m := range messages {
 		entries[i] = Entry{Time: now, Message: m}
+	}
+	if err := s.db.admit(entries); err != nil { // all of them, before the first part
+		return 0, err
 	}
 	for ; len(entries) > signedAtOnce; entries = entries[signedAtOnce:] {
 		end = link(key, ref, end, entries[:signedAtOnce])

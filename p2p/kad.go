@@ -4,10 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
+	"os"
+	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
 	pebbleds "github.com/ipfs/go-ds-pebble"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
 	dhtpb "github.com/libp2p/go-libp2p-kad-dht/pb"
@@ -20,6 +24,8 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/pebbledir"
+	"github.com/surety-store/surety/internal/room"
 )
 
 const (
@@ -47,12 +53,45 @@ type kad struct {
 	messenger *dhtpb.ProtocolMessenger
 }
 
-func openKad(c *Channel, dir string) (*kad, error) {
-	store, err := pebbleds.NewDatastore(dir,
-		pebbleds.WithCacheSize(recordCache),
-		pebbleds.WithPebbleOpts(&pebble.Options{MemTableSize: recordMemtable}))
+// openRecords starts anew if the records are damaged: their owners renew them.
+func openRecords(dir string, log *slog.Logger) (*pebbleds.Datastore, error) {
+	open := func() (*pebble.DB, error) {
+		return pebbledir.Open(dir, &pebble.Options{CacheSize: recordCache, MemTableSize: recordMemtable}, log, nil)
+	}
+	db, err := open()
+	if errors.Is(err, fault.Corrupt) {
+		log.Warn("the DHT's records are damaged; starting with none", "err", err)
+		if err = os.RemoveAll(dir); err == nil {
+			db, err = open()
+		}
+	}
 	if err != nil {
 		return nil, fmt.Errorf("DHT records in %q (they can be deleted): %w", dir, err)
+	}
+	return pebbleds.NewDatastore(dir, pebbleds.WithPebbleDB(db))
+}
+
+// othersRecords takes no more of them when a full disk has used half the reserve.
+type othersRecords struct {
+	datastore.Datastore
+	reserve *room.Reserve
+}
+
+func (r othersRecords) Put(ctx context.Context, key datastore.Key, value []byte) error {
+	if r.reserve.Low() {
+		return syscall.ENOSPC
+	}
+	return r.Datastore.Put(ctx, key, value)
+}
+
+func (r othersRecords) Batch(context.Context) (datastore.Batch, error) {
+	return datastore.NewBasicBatch(r), nil
+}
+
+func openKad(c *Channel, dir string) (*kad, error) {
+	store, err := openRecords(dir, c.log)
+	if err != nil {
+		return nil, err
 	}
 	k := &kad{c: c, store: store}
 	isHub := func(p peer.ID) bool { return c.knownHubs()[p] != nil }
@@ -60,7 +99,7 @@ func openKad(c *Channel, dir string) (*kad, error) {
 		dht.V1ProtocolOverride(c.protocol(kadProtocol)),
 		dht.ProtocolPrefix(protocol.ID(protocolRoot+c.id)),
 		dht.Mode(dht.ModeServer),
-		dht.Datastore(store),
+		dht.Datastore(othersRecords{store, room.For(dir)}),
 		dht.DisableValues(),
 		dht.WithCustomMessageSender(newRequester),
 		dht.ProviderManagerOpts(records.ProvideValidity(recordLifetime)),

@@ -12,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-	dbm "github.com/cometbft/cometbft-db"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/fault"
@@ -193,7 +192,7 @@ func TestOpenRefusesBadFiles(t *testing.T) {
 func TestFailedWriteStopsRun(t *testing.T) {
 	t.Parallel()
 	for text, sabotage := range map[string]func(*node) error{
-		"leveldb: read-only": func(n *node) error { return n.disk.db.(*dbm.GoLevelDB).DB().SetReadOnly() },
+		"leveldb: read-only": func(n *node) error { return n.disk.db.(*levelDB).db.SetReadOnly() },
 		signedFile: func(n *node) error {
 			path := filepath.Join(n.cfg.Dir, signedFile)
 			return errors.Join(os.Remove(path), os.MkdirAll(filepath.Join(path, "in the way"), 0o700))

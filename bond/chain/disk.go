@@ -43,7 +43,7 @@ func openDisk(dir string, id bond.ChannelID, fail func(error)) (*disk, error) {
 	if err := checkFormat(filepath.Join(dir, formatFile), id); err != nil {
 		return nil, err
 	}
-	db, err := dbm.NewGoLevelDBWithOpts("data", dir, &opt.Options{
+	db, err := openLevelDB(filepath.Join(dir, "data.db"), &opt.Options{
 		BlockCacheCapacity:     2 * opt.MiB,
 		WriteBuffer:            2 * opt.MiB,
 		OpenFilesCacheCapacity: 64,

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/surety-store/surety/internal/home"
 	"github.com/surety-store/surety/internal/kachery/server"
 	"github.com/surety-store/surety/internal/node"
+	"github.com/surety-store/surety/internal/room"
 )
 
 // Daemon is a node whose ports are bound.
@@ -22,7 +24,10 @@ type Daemon struct {
 	lease   *home.Lease
 	server  *api.Server
 	kachery *server.Server // nil unless asked for
+	reserve *room.Reserve
+	log     *slog.Logger
 	token   string
+	group   home.Group
 	offline bool
 }
 
@@ -35,9 +40,25 @@ func Open(ctx context.Context, h *home.Home, o node.Options) (*Daemon, error) {
 	return open(h, lease, o)
 }
 
-func open(h *home.Home, lease *home.Lease, o node.Options) (_ *Daemon, err error) {
-	d := &Daemon{lease: lease, offline: o.Offline}
-	group, err := home.LookUpGroup(o.Config.Group)
+func open(h *home.Home, lease *home.Lease, o node.Options) (*Daemon, error) {
+	d := &Daemon{lease: lease, reserve: room.Keep(h.Path(), o.Log), log: o.Log, offline: o.Offline}
+	if err := d.reserve.Guard(ended(), func() error { return d.open(h, o) }); err != nil {
+		return nil, err
+	}
+	return d, nil
+}
+
+// ended returns a context for work that should not wait for room on the disk.
+func ended() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
+}
+
+func (d *Daemon) open(h *home.Home, o node.Options) (err error) {
+	if d.group, err = home.LookUpGroup(o.Config.Group); err == nil {
+		err = d.lease.Mend(o.Log)
+	}
 	if err == nil {
 		d.token, err = h.Token()
 	}
@@ -45,12 +66,18 @@ func open(h *home.Home, lease *home.Lease, o node.Options) (_ *Daemon, err error
 		d.Node, err = node.Open(h, o)
 	}
 	if err != nil {
-		return nil, errors.Join(err, lease.Close())
+		return errors.Join(err, d.leave())
 	}
-	if err := d.listen(h, o, group); err != nil {
-		return nil, errors.Join(err, d.Node.Close(), lease.Close())
+	if err := d.listen(h, o, d.group); err != nil {
+		return errors.Join(err, d.Node.Close(), d.leave())
 	}
-	return d, nil
+	return nil
+}
+
+// leave gives up the home.
+func (d *Daemon) leave() error {
+	d.reserve.Close()
+	return d.lease.Close()
 }
 
 // listen binds the APIs, and publishes the operator's last, since whoever
@@ -102,9 +129,15 @@ func (d *Daemon) URL() string { return d.server.URL() }
 // Client returns a client of the daemon's API.
 func (d *Daemon) Client() *client.Client { return client.New(d.URL(), d.token) }
 
-// Run serves until ctx ends or the node fails, and then closes everything.
+// Run serves until ctx ends or the node fails, and then closes everything. If a
+// full disk keeps it from closing, it returns all the same; see room's Guard.
 func (d *Daemon) Run(ctx context.Context) error {
+	return d.reserve.Guard(ctx, func() error { return d.run(ctx) })
+}
+
+func (d *Daemon) run(ctx context.Context) error {
 	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { d.tend(ctx); return nil })
 	g.Go(func() error { return d.server.Run(ctx) })
 	if d.kachery != nil {
 		g.Go(func() error { return d.kachery.Run(ctx) })
@@ -112,7 +145,22 @@ func (d *Daemon) Run(ctx context.Context) error {
 	if !d.offline {
 		g.Go(func() error { return d.Node.Run(ctx) })
 	}
-	return errors.Join(g.Wait(), d.Node.Close(), d.lease.Close())
+	return errors.Join(g.Wait(), d.Node.Close(), d.leave())
+}
+
+// tend keeps the reserve whole, and the node to be found.
+func (d *Daemon) tend(ctx context.Context) {
+	for tick := time.Tick(time.Second); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick:
+		}
+		d.reserve.Refill()
+		if err := d.lease.Republish(d.URL(), d.token, d.group); err != nil {
+			d.log.Debug("cannot publish the API again", "err", err)
+		}
+	}
 }
 
 // Visit calls use with a client of whoever has the home's store open. If no
@@ -147,10 +195,13 @@ func Visit(ctx context.Context, h *home.Home, log *slog.Logger, use func(*client
 	stopped := make(chan error, 1)
 	go func() { stopped <- d.Run(serving) }()
 	c := d.Client()
-	err = use(c)
+	err = d.reserve.Guard(ended(), func() error { return use(c) })
 	c.Close()
 	finished()
 	_ = visit.Lease.AwaitGuests(ctx) // when told to stop, it stops them too
 	stop()
-	return errors.Join(err, <-stopped)
+	if closing := <-stopped; !room.IsFull(err) || !room.IsFull(closing) { // say it once
+		err = errors.Join(err, closing)
+	}
+	return err
 }

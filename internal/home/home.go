@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -19,6 +20,7 @@ import (
 	"github.com/surety-store/surety/internal/durable"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/keys"
+	"github.com/surety-store/surety/internal/room"
 	"github.com/surety-store/surety/internal/text"
 )
 
@@ -73,10 +75,8 @@ func Init(dir string, phrase keys.Phrase) (*Home, error) {
 		return nil, err
 	}
 	defer lock.Close()
-	for _, sign := range []string{versionFile, "index", "channels"} {
-		if _, err := os.Stat(h.Path(sign)); err == nil {
-			return nil, fault.Invalid.Errorf("%s is a home already, and is left as it is\nuse it, or give another with --home", dir)
-		}
+	if _, err := os.Stat(h.Path(versionFile)); err == nil || h.used() {
+		return nil, fault.Invalid.Errorf("%s is a home already, and is left as it is\nuse it, or give another with --home", dir)
 	}
 	files := [][2]string{
 		{phraseFile, string(phrase)},
@@ -92,6 +92,7 @@ func Init(dir string, phrase keys.Phrase) (*Home, error) {
 			return nil, fmt.Errorf("make a home: %w", err)
 		}
 	}
+	room.Keep(dir, slog.New(slog.DiscardHandler)).Close()
 	return h, nil
 }
 
@@ -110,6 +111,8 @@ func Open(dir string) (*Home, error) {
 	h := &Home{dir}
 	line, err := h.read(versionFile)
 	switch {
+	case h.versionLost():
+		return h, nil // see Lease.Mend
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, fault.Invalid.Errorf("there is no Surety home in %s\nmake one with `surety init`, or give --home", dir)
 	case errors.Is(err, fs.ErrPermission):
@@ -134,11 +137,11 @@ func (h *Home) Path(parts ...string) string {
 // Keys reads the secrets.
 func (h *Home) Keys() (k Keys, err error) {
 	line, err := h.read(phraseFile)
-	if err != nil {
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return k, err
 	}
 	if k.Phrase, err = keys.ParsePhrase(line); err != nil {
-		return k, fault.Corrupt.Errorf("%s is damaged\nwrite the 24 words of the recovery phrase into it", h.Path(phraseFile))
+		return k, fault.Corrupt.Errorf("%s is missing or damaged\nwrite the 24 words of the recovery phrase into it", h.Path(phraseFile))
 	}
 	k.Account = k.Phrase.Account()
 	if k.Node, err = h.readKey(nodeFile); err != nil {
@@ -150,12 +153,13 @@ func (h *Home) Keys() (k Keys, err error) {
 
 func (h *Home) readKey(name string) (ed25519.PrivateKey, error) {
 	line, err := h.read(name)
-	if err != nil {
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
 	seed, err := hex.DecodeString(line)
 	if err != nil || len(seed) != ed25519.SeedSize {
-		return nil, fault.Corrupt.Errorf("%s is damaged: it should hold 64 hex digits\nrestore it from a backup", h.Path(name))
+		return nil, fault.Corrupt.Errorf("%s is missing or damaged: it should hold 64 hex digits\n"+
+			"restore it from a backup; without one, keep this home for its files, make another with `surety init --restore`, and use `surety join --recover`", h.Path(name))
 	}
 	return ed25519.NewKeyFromSeed(seed), nil
 }
@@ -163,8 +167,8 @@ func (h *Home) readKey(name string) (ed25519.PrivateKey, error) {
 // Token returns the secret that the HTTP API asks for.
 func (h *Home) Token() (string, error) {
 	token, err := h.read(tokenFile)
-	if err == nil && len(token) < 16 {
-		err = fault.Corrupt.Errorf("%s is damaged\nwrite 16 or more random letters into it, and restart the node", h.Path(tokenFile))
+	if (err == nil || errors.Is(err, fs.ErrNotExist)) && len(token) < 16 {
+		err = fault.Corrupt.Errorf("%s is missing or damaged\ntry again, or restart the node: it makes the file anew", h.Path(tokenFile))
 	}
 	return token, err
 }

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/gofrs/flock"
+
+	"github.com/surety-store/surety/internal/room"
 )
 
 // One process at a time has the store open and serves the API: the node, or
@@ -119,7 +121,8 @@ func held(path string) bool {
 
 // Publish tells other processes where the API is, those of g too.
 func (l *Lease) Publish(url string, g Group) error {
-	if err := os.WriteFile(l.url.Path(), []byte(url+"\n"), 0o600); err != nil {
+	write := func() error { return os.WriteFile(l.url.Path(), []byte(url+"\n"), 0o600) }
+	if err := room.For(l.home.dir).Try(room.Urgent, write); err != nil {
 		return err
 	}
 	return errors.Join(l.url.Lock(), g.open(l.url.Path()))

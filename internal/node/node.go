@@ -84,6 +84,9 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 		}
 	}()
 	if !o.Offline {
+		if err := n.checkFeeds(); err != nil {
+			return nil, err
+		}
 		if n.host, err = n.listen(); err != nil {
 			return nil, err
 		}
@@ -98,7 +101,10 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 		}
 		membership, err := n.readMembership(dir.Name())
 		if errors.Is(err, fs.ErrNotExist) {
-			continue // a create or join that broke off before it began
+			if err := n.checkNeverJoined(dir.Name()); err != nil {
+				return nil, err
+			}
+			continue
 		} else if err != nil {
 			return nil, err
 		}

@@ -7,6 +7,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/room"
 )
 
 // Status describes the node, but for the URL of its API.
@@ -73,6 +74,9 @@ func (n *Node) describe(c *channel) (client.Channel, error) {
 	warn := func(format string, args ...any) { d.Warnings = append(d.Warnings, fmt.Sprintf(format, args...)) }
 	if seniorDown || d.Senior == "" && 3*d.Reachable <= 2*d.Providers {
 		warn("too few providers can be reached for the ledger to go on: reads work, and writes wait")
+	}
+	if room.For(n.home.Path()).Low() {
+		warn("the disk is full, so this node's ledger is paused until there is room: free some, or use `surety gc` and `surety rm --local`")
 	}
 	if reports, _ := view.Reports(n.account, bond.BadBytes); len(reports) > 0 {
 		warn("%d of the providers have reported this node for bad bytes", len(reports))

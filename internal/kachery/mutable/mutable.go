@@ -15,6 +15,7 @@ import (
 
 	"github.com/surety-store/surety/internal/durable"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/room"
 	"github.com/surety-store/surety/internal/kachery/canon"
 )
 
@@ -67,6 +68,9 @@ func (s *Store) Set(key, value []byte, update bool) (set bool, err error) {
 		return false, fault.Invalid.Errorf("the value cannot be null\ndelete the key instead")
 	}
 	if err := durable.MkdirAll(s.dir, 0o700); err != nil {
+		return false, err
+	}
+	if err := room.For(s.dir).Admit(int64(len(key) + len(value))); err != nil {
 		return false, err
 	}
 	data := fmt.Appendf(nil, "%s%s\n%s\n", header, key, compact.Bytes())
