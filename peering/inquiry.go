@@ -6,13 +6,13 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/dustin/go-humanize"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/stream"
-	"github.com/surety-store/surety/internal/text"
 )
 
 const (
@@ -75,7 +75,7 @@ func (s *Service) doing(c bond.Commitment) string {
 	case s.stored(c):
 		return "has it, and is recording that"
 	case active && have > 0:
-		return fmt.Sprintf("is copying it: %s of %s", text.FormatSize(have), text.FormatSize(c.Object.Size))
+		return fmt.Sprintf("is copying it: %s of %s", humanize.IBytes(uint64(have)), humanize.IBytes(uint64(c.Object.Size)))
 	case err == nil || errors.Is(err, errAwaitingUpload):
 		return "will copy it next"
 	case errors.Is(err, cas.ErrFull):

@@ -76,6 +76,7 @@ func (s *Server) Run(ctx context.Context) error {
 	api := humago.New(mux, config)
 	s.routeChannels(api)
 	s.routeFiles(api)
+	s.routeHealth(api)
 	s.routeGroup(api)
 	s.routeFeeds(api)
 	s.routeTasks(api)
