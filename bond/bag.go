@@ -216,6 +216,9 @@ func (l *ledger) use(id BagID, more Usage) {
 	if more == (Usage{}) {
 		return
 	}
+	if more.Objects < 0 {
+		l.noteRoom()
+	}
 	b := need[Bag](l.state, keyBags.bag(id))
 	b.Used = b.Used.plus(more)
 	l.saveBag(b)

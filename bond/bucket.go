@@ -68,6 +68,12 @@ func (l *ledger) newBucket(b Bucket) {
 	l.saveBucket(b)
 }
 
+// vacate takes a bucket from its operator, whose metadata goes with it.
+func (l *ledger) vacate(b Bucket) {
+	b.Operator, b.Metadata = Account{}, ""
+	l.saveBucket(b)
+}
+
 // leadsBucket returns a bucket for the storage lead to change.
 func (l *ledger) leadsBucket(m Member, id BucketID, what string) (Bucket, error) {
 	if err := l.leadOnly(m, StorageLead, what); err != nil {
@@ -179,8 +185,7 @@ func (a VacateBucket) apply(l *ledger, m Member) error {
 	if err != nil {
 		return err
 	}
-	b.Operator = Account{}
-	l.saveBucket(b)
+	l.vacate(b)
 	l.placeBags(forCopies)
 	return nil
 }

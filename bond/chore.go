@@ -6,9 +6,13 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-// stepsPerBlock bounds the objects that a block moves or deletes for chores, so
-// that the transactions in it hardly wait. Each such block calls for the next.
-const stepsPerBlock = 64
+const (
+	// stepsPerBlock bounds the objects that a block moves or deletes for chores, so
+	// that the transactions in it hardly wait. Each such block calls for the next.
+	stepsPerBlock = 64
+	// maxCounted bounds the objects whose sizes a Move adds up.
+	maxCounted = 50_000
+)
 
 // chore is work that one transaction decided and many blocks carry out: a move
 // or deletion of the objects of a selection, or the purge of void records.
@@ -114,9 +118,7 @@ func (l *ledger) step(work *chore, c Commitment, bags bagCache) {
 	to := bags.get(l.state, work.To)
 	twin, ok := l.inBag(to.ID, c.Object.CID)
 	if ok && !twin.Pending() {
-		for _, node := range c.Accepted {
-			l.record(&twin, node)
-		}
+		l.inherit(&twin, c)
 		l.saveTrimmed(twin, to)
 		l.drop(c, bags.get(l.state, c.Bag).Holders)
 		return
@@ -132,24 +134,41 @@ func (l *ledger) step(work *chore, c Commitment, bags bagCache) {
 	l.emit(c.event(Moved, ""))
 }
 
-// overtake does now what a queued chore would do to c later, and reports
-// whether there was any such thing. So a chore never undoes a later Commit.
-func (l *ledger) overtake(bag Bag, c Commitment) bool {
-	work, queued := get[chore](l.state, keyChores.number(bag.Chore))
-	if !queued || work.From != bag.ID || c.Serial < work.Next || c.Serial > work.Last {
-		return false
+// inherit puts the nodes that are on record for c on twin's record too. That
+// includes the damaged copies, as several of those can make a whole one.
+func (l *ledger) inherit(twin *Commitment, c Commitment) {
+	for _, node := range c.Accepted {
+		l.record(twin, node)
 	}
-	if selection, _ := need[Selection](l.state, keySelections.number(work.ID)).runs(); !selection.has(c.Serial) {
-		return false
+	for _, node := range c.Damaged {
+		if !slices.Contains(twin.keepers(), node) {
+			twin.Damaged = append(twin.Damaged, node)
+			put(l, l.keptBy(node).serial(twin.Serial), twin.Serial)
+		}
 	}
-	l.step(&work, c, bagCache{})
-	put(l, keyChores.number(work.ID), work)
-	return true
+}
+
+// overtake does now what the bag's queued chore would do to these items later.
+// So a chore never undoes a later Commit.
+func (l *ledger) overtake(bag Bag, items []Item) {
+	if bag.Chore == 0 {
+		return
+	}
+	k, bags := keyChores.number(bag.Chore), bagCache{}
+	work := need[chore](l.state, k)
+	selection, _ := need[Selection](l.state, keySelections.number(work.ID)).runs()
+	for _, it := range items {
+		if c, ok := l.inBag(work.From, it.Object.CID); ok && c.Serial <= work.Last && selection.has(c.Serial) {
+			l.step(&work, c, bags)
+			put(l, k, work)
+		}
+	}
 }
 
 // Delete takes the selected objects out of a bag, and refunds their deposits.
 // A writer of the bag signs it. Past the first few, they go over the next
-// blocks, while the bag has a Chore.
+// blocks, while the bag has a Chore. It waits for a large move into or out of
+// the bag, unless all that it selects was committed after that move.
 type Delete struct {
 	Bag     BagID     `cbor:"1,keyasint,omitempty"` // by default the signer's first
 	Objects Selection `cbor:"2,keyasint"`
@@ -163,6 +182,9 @@ func (a Delete) apply(l *ledger, m Member) error {
 		return err
 	}
 	selection, _ := a.Objects.runs()
+	if work, _ := get[chore](l.state, keyChores.number(bag.Chore)); work.To != 0 && selection[0].first <= work.Last {
+		return bag.busy()
+	}
 	if len(take(l.selected(bag.ID, selection, 0, maxSerial), 1)) == 0 {
 		return fault.NotFound.Errorf("bag %s has none of these objects", bag.label())
 	}
@@ -197,13 +219,7 @@ func (a Move) apply(l *ledger, m Member) error {
 	case to.Chore != 0:
 		return to.busy()
 	}
-	total := from.Used
-	if selection, _ := a.Objects.runs(); !slices.Equal(a.Objects, SelectAll()) {
-		total = Usage{}
-		for c := range l.selected(from.ID, selection, 0, maxSerial) {
-			total = total.plus(Usage{c.Bytes, 1})
-		}
-	}
+	total := l.measure(from, a.Objects)
 	if total.Objects == 0 {
 		return fault.NotFound.Errorf("bag %s has none of these objects", from.label())
 	}
@@ -213,4 +229,19 @@ func (a Move) apply(l *ledger, m Member) error {
 	}
 	l.use(to.ID, total)
 	return l.start(chore{From: from.ID, To: to.ID, Reserved: total}, a.Objects)
+}
+
+// measure returns what the selected objects of a bag take. For more than
+// maxCounted of them it returns what the whole bag takes, which is no less.
+func (s *state) measure(bag Bag, objects Selection) (total Usage) {
+	if slices.Equal(objects, SelectAll()) {
+		return bag.Used
+	}
+	selection, _ := objects.runs()
+	for c := range s.selected(bag.ID, selection, 0, maxSerial) {
+		if total = total.plus(Usage{c.Bytes, 1}); total.Objects > maxCounted {
+			return bag.Used
+		}
+	}
+	return total
 }

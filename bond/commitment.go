@@ -180,10 +180,16 @@ func (a Commit) check() error {
 	if err := checkBatch(len(a.Items)); err != nil {
 		return err
 	}
+	// One item must not replace another, which would refund a deposit before it is paid.
+	named := map[cid.Cid]cas.Object{}
 	for _, it := range a.Items {
 		if err := it.check(); err != nil {
 			return err
 		}
+		if o, ok := named[it.Object.CID]; ok && o != it.Object {
+			return fault.Invalid.Errorf("%s is listed twice, with different names or sizes", o.CID)
+		}
+		named[it.Object.CID] = it.Object
 	}
 	return nil
 }
@@ -199,6 +205,7 @@ func (a Commit) apply(l *ledger, m Member) error {
 	if err != nil {
 		return err
 	}
+	l.overtake(bag, a.Items)
 	var added Usage
 	var deposits Credit
 	for _, it := range a.Items {
@@ -259,7 +266,7 @@ func (l *ledger) admits(buckets []BucketID, more Usage) error {
 func (l *ledger) makeWay(bag Bag, o cas.Object, uploader peer.ID) (fresh bool, _ error) {
 	old, ok := l.inBag(bag.ID, o.CID)
 	switch {
-	case !ok || l.overtake(bag, old):
+	case !ok:
 		return true, nil
 	case old.Object == o && old.Pending():
 		l.awaitUpload(old, uploader)
@@ -307,13 +314,17 @@ func (a ResetUpload) apply(l *ledger, m Member) error {
 	if _, ok := l.byNode(a.Uploader); !ok {
 		return fault.NotFound.Errorf("node %s is no member of this channel", a.Uploader)
 	}
+	allowed := map[BagID]bool{}
 	for _, n := range a.Serials {
 		c, ok := l.findSerial(n)
 		if !ok {
 			return fault.NotFound.Errorf("commitment %d has expired or was deleted: put the object again", n)
 		}
-		if _, err := l.writableBag(m, c.Bag); err != nil {
-			return err
+		if !allowed[c.Bag] {
+			if _, err := l.writableBag(m, c.Bag); err != nil {
+				return err
+			}
+			allowed[c.Bag] = true
 		}
 		if c.Pending() {
 			l.awaitUpload(c, a.Uploader)

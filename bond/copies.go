@@ -55,12 +55,16 @@ func (s *state) spare(c Commitment, bag Bag) []peer.ID {
 	if !bag.copied(c) {
 		return nil
 	}
+	short := len(bag.Holders) < bag.Copies
+	if bag.Replicas == AllReplicas { // whose number falls with each provider that is lost
+		short = len(bag.Holders) < s.channel().Settings.Replicas
+	}
 	return slices.DeleteFunc(c.keepers(), func(node peer.ID) bool {
 		if slices.Contains(bag.Holders, node) {
 			return true
 		}
 		m, _ := s.byNode(node)
-		return m.Suspension.Cause == Cause(MissingData) || len(bag.Holders) < bag.Copies && m.Leaving != LeavingShort
+		return m.Suspension.Cause == Cause(MissingData) || short && m.Leaving != LeavingShort
 	})
 }
 
@@ -80,6 +84,13 @@ func (l *ledger) saveTrimmed(c Commitment, bag Bag) {
 		l.dismiss(&c, node)
 	}
 	l.saveCommitment(c)
+}
+
+// shed is saveTrimmed for a c that is as stored, and writes only if it has a spare copy.
+func (l *ledger) shed(c Commitment, bag Bag) {
+	if len(l.spare(c, bag)) > 0 {
+		l.saveTrimmed(c, bag)
+	}
 }
 
 // keepsAny reports whether m's node is on record for an object that matches.
@@ -108,8 +119,9 @@ type Copy struct {
 
 // Accept says that Node, the signer's, has checked these objects against their
 // commitments and has them on disk. It counts from an active provider, whose
-// bag may have moved on meanwhile, and from any node that had the object
-// damaged. For a commitment that is gone, the node gets a Removal.
+// bag may have moved on meanwhile, from a provider that is out of the active
+// set unless the object is pending, and from any node that had the object
+// damaged. Where it does not count, or the commitment is gone, the node gets a Removal.
 type Accept struct {
 	Node   peer.ID `cbor:"1,keyasint"`
 	Copies []Copy  `cbor:"2,keyasint"`
@@ -138,14 +150,18 @@ func (a Accept) apply(l *ledger, m Member) error {
 	bags := bagCache{}
 	for _, named := range a.Copies {
 		switch c, ok := l.findSerial(named.Serial); {
-		case named.Serial > last || ok && c.Object.CID != named.CID:
+		case named.Serial == 0 || named.Serial > last || ok && c.Object.CID != named.CID:
 			return fault.NotFound.Errorf("there is no commitment %d to %s", named.Serial, named.CID)
 		case !ok:
 			c.Object.CID = named.CID
 			l.dismiss(&c, a.Node)
-		case m.State == StateActive || slices.Contains(c.Damaged, a.Node):
+		case slices.Contains(c.Accepted, a.Node):
+			l.shed(c, bags.get(l.state, c.Bag))
+		case m.State == StateActive || m.waiting() && !c.Pending() || slices.Contains(c.Damaged, a.Node):
 			l.record(&c, a.Node)
 			l.saveTrimmed(c, bags.get(l.state, c.Bag))
+		default:
+			l.dismiss(&c, a.Node)
 		}
 	}
 	return nil
@@ -192,7 +208,7 @@ func (a Shed) apply(l *ledger, _ Member) error {
 	bags := bagCache{}
 	for _, n := range a.Serials {
 		if c, ok := l.findSerial(n); ok {
-			l.saveTrimmed(c, bags.get(l.state, c.Bag))
+			l.shed(c, bags.get(l.state, c.Bag))
 		}
 	}
 	return nil

@@ -16,6 +16,7 @@ type key string
 const (
 	keyChannel key = "C" // Channel
 	keyRound   key = "P" // round, while one is under way
+	keyCramped key = "V" // while a voucher keeps a bag short of holders: whether room was freed since
 
 	// The last number given to each of these, as a uint64.
 	keyLastBag      key = "B"

@@ -17,7 +17,7 @@ func Begin(s Store, b Block) ([]Event, error) {
 	l.runTimers()
 	l.pruneSeen()
 	l.suspendDoubleSigners()
-	l.placeSome()
+	l.placeDue()
 	l.doChores()
 	return l.commit(s)
 }

@@ -40,8 +40,7 @@ func (l *ledger) setState(m *Member, to State) (left bool) {
 	case m.Role == RoleProvider:
 		m.Role, m.Full = RoleMember, false
 		for _, b := range l.bucketsOf(m.Account) {
-			b.Operator = Account{}
-			l.saveBucket(b)
+			l.vacate(b)
 		}
 	}
 	return left
@@ -104,7 +103,7 @@ func (a Remove) apply(l *ledger, signer Member) error {
 	switch {
 	case err != nil:
 	case signer.Account == l.channel.Owner:
-	case m.Role == RoleMember || m.Account == l.channel.Owner:
+	case m.Role == RoleMember:
 		err = l.ownerOnly(signer, "remove this member")
 	default:
 		if _, err = l.subordinate(signer, a.Account, "remove"); err == nil {

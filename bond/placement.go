@@ -3,8 +3,6 @@ package bond
 import (
 	"cmp"
 	"slices"
-
-	"github.com/surety-store/surety/internal/fault"
 )
 
 const (
@@ -25,7 +23,9 @@ const (
 // round is a placement of all bags that is under way.
 type round struct {
 	Next    BagID   `cbor:"1,keyasint"`
-	Purpose purpose `cbor:"2,keyasint"`
+	Last    BagID   `cbor:"2,keyasint"` // later bags were placed when they were made
+	Purpose purpose `cbor:"3,keyasint"`
+	Again   bool    `cbor:"4,keyasint,omitempty"` // another follows, for what has changed since it began
 }
 
 // placement assigns bags to buckets. It is good until another changes them.
@@ -50,11 +50,22 @@ func (l *ledger) placement() placement {
 func (b Bag) load() int64    { return b.Used.Bytes + overhead*(b.Used.Objects+1) }
 func (b Bucket) load() int64 { return b.Used.Bytes + overhead*(b.Used.Objects+b.Bags) }
 
-// placeBags starts a round, which a small channel finishes at once.
+// placeBags starts a round, which a small channel finishes at once. A round
+// that is under way goes on first: if changes sent it back to the start, a
+// steady run of them would keep it from ever reaching the later bags.
 func (l *ledger) placeBags(why purpose) {
-	under, _ := get[round](l.state, keyRound)
-	put(l, keyRound, round{Purpose: why || under.Purpose})
+	if r, ok := get[round](l.state, keyRound); ok {
+		r.Again, r.Purpose = true, r.Purpose || why
+		put(l, keyRound, r)
+		return
+	}
+	l.startRound(why)
 	l.placeSome()
+}
+
+func (l *ledger) startRound(why purpose) {
+	last, _ := get[BagID](l.state, keyLastBag)
+	put(l, keyRound, round{Last: last, Purpose: why})
 }
 
 // placeSome takes the round under way one block's share further.
@@ -64,17 +75,47 @@ func (l *ledger) placeSome() {
 		return
 	}
 	p, moved := l.placement(), 0
-	bags := take(eachFrom[Bag](l.state, keyBags, key("").bag(r.Next)), bagsPerBlock+1)
-	for i, b := range bags {
+	for i, b := range take(eachFrom[Bag](l.state, keyBags, key("").bag(r.Next)), bagsPerBlock+1) {
+		if b.ID > r.Last {
+			break
+		}
 		if i == bagsPerBlock || moved == stepsPerBlock {
-			put(l, keyRound, round{b.ID, r.Purpose})
+			r.Next = b.ID
+			put(l, keyRound, r)
 			return
 		}
 		if p.assign(b, p.choose(b, r.Purpose)) {
 			moved++
 		}
 	}
-	l.remove(keyRound)
+	if l.remove(keyRound); r.Again {
+		l.startRound(r.Purpose)
+	}
+}
+
+// noteCramped records that a voucher has left some bag short of holders.
+func (l *ledger) noteCramped() {
+	if _, cramped := get[bool](l.state, keyCramped); !cramped {
+		put(l, keyCramped, false)
+	}
+}
+
+// noteRoom records that a bag or bucket has shrunk, if any bag waits for that.
+func (l *ledger) noteRoom() {
+	if room, cramped := get[bool](l.state, keyCramped); cramped && !room {
+		put(l, keyCramped, true)
+	}
+}
+
+// placeDue does a block's share of placement.
+func (l *ledger) placeDue() {
+	l.placeSome()
+	if room, _ := get[bool](l.state, keyCramped); room {
+		if _, under := get[round](l.state, keyRound); !under {
+			l.remove(keyCramped)
+			l.startRound(forCopies)
+		}
+	}
 }
 
 func (l *ledger) placeBag(id BagID) {
@@ -123,6 +164,9 @@ func (p placement) choose(b Bag, why purpose) []BucketID {
 	for len(chosen) < p.wanted(b) {
 		next := p.leastLoaded(b, chosen)
 		if next == 0 {
+			if len(p.open(chosen)) > 0 {
+				p.noteCramped()
+			}
 			break
 		}
 		chosen = append(chosen, next)
@@ -130,7 +174,7 @@ func (p placement) choose(b Bag, why purpose) []BucketID {
 	if len(chosen) == 0 { // one that is going is better than none
 		return slices.DeleteFunc(slices.Clone(b.Buckets), func(id BucketID) bool { return !p.active(id) })
 	}
-	if why == forBalance && !b.Assigned {
+	if why == forBalance && !b.Assigned && !b.Deleting {
 		// A move copies the whole bag, so it must narrow the gap by a fair part of that.
 		from, to := p.mostLoaded(chosen), p.leastLoaded(b, chosen)
 		if to != 0 && slices.Equal(chosen, b.Buckets) && p.loadOf(chosen[from])-p.loadOf(to) >= b.load()+b.load()/4 {
@@ -150,16 +194,26 @@ func (p placement) mostLoaded(ids []BucketID) (most int) {
 	return most
 }
 
-// leastLoaded returns the bucket that should join the chosen ones, or 0 if none
-// can. It goes by the operator's load, then the bucket's, then the lowest ID.
-func (p placement) leastLoaded(b Bag, chosen []BucketID) BucketID {
+// open returns the buckets that could join the chosen ones, vouchers aside.
+func (p placement) open(chosen []BucketID) (open []Bucket) {
 	taken := map[Account]bool{}
 	for _, id := range chosen {
 		taken[p.find(id).Operator] = true
 	}
-	var best Bucket
 	for _, c := range p.buckets {
-		if taken[c.Operator] || !p.staying(c.ID) || c.Closed || p.providers[c.Operator].Full || c.admits(b.Used) != nil {
+		if !taken[c.Operator] && p.staying(c.ID) && !c.Closed && !p.providers[c.Operator].Full {
+			open = append(open, c)
+		}
+	}
+	return open
+}
+
+// leastLoaded returns the bucket that should join the chosen ones, or 0 if none
+// can. It goes by the operator's load, then the bucket's, then the lowest ID.
+func (p placement) leastLoaded(b Bag, chosen []BucketID) BucketID {
+	var best Bucket
+	for _, c := range p.open(chosen) {
+		if c.admits(b.Used) != nil {
 			continue
 		}
 		if best.ID == 0 || cmp.Or(cmp.Compare(p.loads[c.Operator], p.loads[best.Operator]), cmp.Compare(c.load(), best.load())) < 0 {
@@ -184,6 +238,7 @@ func (p placement) assign(b Bag, buckets []BucketID) bool {
 		if !slices.Contains(buckets, id) {
 			shift(id, -1, b.Used.negated())
 			p.remove(keyHeld.bucket(id).bag(b.ID))
+			p.noteRoom()
 		}
 	}
 	for _, id := range buckets {
@@ -196,116 +251,4 @@ func (p placement) assign(b Bag, buckets []BucketID) bool {
 	p.saveBag(b)
 	p.emit(Event{Kind: BagMoved, Bag: b.ID})
 	return true
-}
-
-// Assign puts a bag on exactly these buckets, as many as it has replicas. It
-// then moves only if one of them fails. With none, it is placed like any other
-// again. The storage lead signs it.
-type Assign struct {
-	Bag     BagID      `cbor:"1,keyasint"`
-	Buckets []BucketID `cbor:"2,keyasint,omitempty"`
-}
-
-func (a Assign) check() error {
-	if len(a.Buckets) > maxActive {
-		return fault.Invalid.Errorf("a bag lies on at most %d buckets", maxActive)
-	}
-	return nil
-}
-
-func (a Assign) apply(l *ledger, m Member) error {
-	if err := l.leadOnly(m, StorageLead, "reassign a bag"); err != nil {
-		return err
-	}
-	b, err := l.liveBag(a.Bag)
-	if err != nil {
-		return err
-	}
-	b.Assigned = len(a.Buckets) > 0
-	l.saveBag(b)
-	if !b.Assigned {
-		return nil
-	}
-	if len(a.Buckets) != b.Copies {
-		return fault.Refused.Errorf("bag %s is to have %d copies, so it takes %d buckets, not %d: to change that, use `surety bag set --replicas`",
-			b.label(), b.Copies, b.Copies, len(a.Buckets))
-	}
-	p := l.placement()
-	for i, id := range a.Buckets {
-		if err := p.mayTake(b, id, a.Buckets[:i]); err != nil {
-			return err
-		}
-	}
-	p.assign(b, a.Buckets)
-	return nil
-}
-
-func (p placement) mayTake(b Bag, id BucketID, others []BucketID) error {
-	c, err := p.findBucket(id)
-	switch {
-	case err != nil:
-		return err
-	case !p.staying(id):
-		return fault.Refused.Errorf("bucket %d has no operator that is active and staying", id)
-	case slices.ContainsFunc(others, func(other BucketID) bool { return p.find(other).Operator == c.Operator }):
-		return fault.Refused.Errorf("account %.12s operates two of these buckets, which would be one copy", c.Operator)
-	case slices.Contains(b.Buckets, id):
-		return nil
-	case c.Closed:
-		return fault.Refused.Errorf("bucket %d takes no new bags", id)
-	case p.providers[c.Operator].Full:
-		return fault.Refused.Errorf("the operator of bucket %d has no room", id)
-	}
-	return c.admits(b.Used)
-}
-
-// Rebalance evens out the providers' loads, as happens by itself when one
-// joins. The storage lead signs it.
-type Rebalance struct{}
-
-func (Rebalance) check() error { return nil }
-
-func (Rebalance) apply(l *ledger, m Member) error {
-	if err := l.leadOnly(m, StorageLead, "rebalance"); err != nil {
-		return err
-	}
-	l.placeBags(forBalance)
-	return nil
-}
-
-// SetFull says whether the signer, a provider, is out of room. While it is, it
-// gets no new bag. Each of Bags, which it cannot finish, goes to another
-// provider if one can take it.
-type SetFull struct {
-	Full bool    `cbor:"1,keyasint,omitempty"`
-	Bags []BagID `cbor:"2,keyasint,omitempty"`
-}
-
-func (a SetFull) check() error {
-	if len(a.Bags) > stepsPerBlock || !a.Full && len(a.Bags) > 0 {
-		return fault.Invalid.Errorf("only a full provider gives up bags, and at most %d at once", stepsPerBlock)
-	}
-	return nil
-}
-
-func (a SetFull) apply(l *ledger, m Member) error {
-	if m.Role != RoleProvider {
-		return fault.Refused.Errorf("the account is a %s, not a provider", m.Role)
-	}
-	if m.Full != a.Full {
-		m.Full = a.Full
-		if l.save(m); !m.Full {
-			l.placeBags(forCopies)
-		}
-	}
-	p := l.placement()
-	for _, id := range a.Bags {
-		b, _ := get[Bag](l.state, keyBags.bag(id)) // one that is gone has no buckets
-		if i := slices.IndexFunc(b.Buckets, func(id BucketID) bool { return p.find(id).Operator == m.Account }); i >= 0 {
-			if next := p.leastLoaded(b, b.Buckets); next != 0 {
-				p.assign(b, append(slices.Delete(slices.Clone(b.Buckets), i, i+1), next))
-			}
-		}
-	}
-	return nil
 }

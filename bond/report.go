@@ -96,9 +96,13 @@ func (a Retract) apply(l *ledger, signer Member) error {
 	return nil
 }
 
+// closeReport ends a report early. If it held back an unlock, the next block looks at that again.
 func (l *ledger) closeReport(r OpenReport) {
 	l.disarm(r.timer())
 	l.remove(r.timer().subject())
+	if m := l.member(r.Accused); l.ended(m.Unlocks) {
+		l.arm(m.timer())
+	}
 }
 
 func (l *ledger) closeReports(accused Account, kinds ...ReportKind) {
@@ -143,8 +147,6 @@ func (l *ledger) convict(m Member, kind ReportKind, count, needed int) (left boo
 // cannot become empty, since it holds m's reporters too.
 func (l *ledger) burn(m Member, count, needed int) (left bool) {
 	amount := l.sum(m.Bond, m.Unbonding)
-	m.Bond = 0
-	l.endUnbonding(&m)
 	l.channel.Burned = l.sum(l.channel.Burned, amount)
 	l.saveChannel()
 	l.closeReports(m.Account, BadBytes)
@@ -153,7 +155,8 @@ func (l *ledger) burn(m Member, count, needed int) (left bool) {
 	if m.State != StateRemoved { // a burn must not let it back in
 		left = l.setState(&m, StateBurned)
 	}
-	m.Role = RoleMember
+	m.Role, m.Bond = RoleMember, 0
+	l.endUnbonding(&m) // after the reports, whose closing may arm its timer
 	l.emit(Event{Kind: Burned, Account: m.Account, Node: m.Node, Amount: amount, Count: count, Needed: needed})
 	l.save(m)
 	return left

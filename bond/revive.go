@@ -4,8 +4,8 @@ import "slices"
 
 // Revive starts a new era on a ledger whose validators are lost. The owner's
 // account moves to node, which becomes the one active provider. The others
-// become candidates, and keep their bonds and acceptances. The caller has
-// checked that the owner asks for this.
+// become candidates, and keep their bonds and acceptances. Open reports end.
+// The caller has checked that the owner asks for this.
 func Revive(s Store, b Block, node NodeBinding) ([]Event, error) {
 	l := open(s, b)
 	if err := l.outcome(l.revive(node)); err != nil {
@@ -20,6 +20,10 @@ func (l *ledger) revive(node NodeBinding) error {
 	}
 	if err := node.Verify(l.channel.ID, l.channel.Owner); err != nil {
 		return err
+	}
+	// Among the one provider that is left, a single report would be two thirds.
+	for _, r := range list[OpenReport](l.state, keyReports) {
+		l.closeReport(r)
 	}
 	waiting := list[Account](l.state, keyWaiting)
 	for _, s := range l.seats() {

@@ -66,12 +66,15 @@ func (l *ledger) suspend(m Member, cause Cause) {
 	l.note(Sanction{Account: m.Account, Measure: Suspended, Reason: string(cause)})
 }
 
-// subordinate returns the provider or distributor that signer acts on as its lead.
+// subordinate returns the provider or distributor that signer acts on as its
+// lead. No lead is above the owner, or it could take the ledger from it.
 func (l *ledger) subordinate(signer Member, a Account, what string) (Member, error) {
 	m, err := l.findMember(a)
 	switch {
 	case err != nil:
 		return m, err
+	case m.Role != RoleMember && m.Account == l.channel.Owner:
+		return m, l.ownerOnly(signer, what+" the owner")
 	case m.Role == RoleDistributor:
 		return m, l.leadOnly(signer, DistributionLead, what+" a distributor")
 	case m.Role == RoleProvider:
@@ -119,6 +122,8 @@ func (a Reinstate) apply(l *ledger, signer Member) error {
 	switch {
 	case err != nil:
 		return err
+	case m.Account == signer.Account && m.Account != l.channel.Owner:
+		return fault.Refused.Errorf("a lead cannot reinstate itself: ask the channel's owner")
 	case m.Suspension.Cause == ByLead:
 		m.Suspension = Suspension{}
 	case m.Suspension.Until != 0:

@@ -92,7 +92,8 @@ func (v View) BagsOf(holder peer.ID) ([]BagID, error) {
 func (v View) Placing() (bool, error) {
 	return read(v, func(s *state) bool {
 		_, ok := get[round](s, keyRound)
-		return ok
+		due, _ := get[bool](s, keyCramped)
+		return ok || due
 	})
 }
 
