@@ -16,15 +16,16 @@ type audit struct {
 	active  []seat
 	derived map[key][]byte
 	total   Credit
+	slashed map[Account]bool
 }
 
 func checkInvariants(t tester, store *memory) {
 	t.Helper()
 	s := &state{r: store}
-	a := &audit{state: s, t: t, channel: s.channel(), active: s.seats(), derived: map[key][]byte{}}
+	a := &audit{state: s, t: t, channel: s.channel(), active: s.seats(), derived: map[key][]byte{}, slashed: map[Account]bool{}}
+	a.sanctions()
 	a.members()
-	a.bags()
-	a.commitments()
+	a.bags(a.commitments())
 	a.reports()
 	a.power()
 	for _, e := range list[seenEntry](s, keySeenQueue) {
@@ -33,9 +34,11 @@ func checkInvariants(t tester, store *memory) {
 	equal(t, "store error", s.err, nil)
 	equal(t, "credit held", a.total, a.channel.Issued-a.channel.Burned)
 
-	indexes := []key{keyActive, keyWaiting, keyHeld, keyByCID, keyBySHA1, keyTimers, keyGrace, keySeen}
+	indexes := []key{keyActive, keyWaiting, keyBagNames, keyHeld, keyContents, keyByCID, keyBySHA1, keyKept, keySelections, keyTimers, keyGrace, keySeen}
+	chores := list[chore](s, keyChores)
 	for k := range store.data {
-		a.require(a.derived[key(k)] != nil || !slices.Contains(indexes, key(k[:1])), "stray index entry", k)
+		void := func(c chore) bool { return c.Purge != nil && bytes.HasPrefix([]byte(k), c.Purge) }
+		a.require(a.derived[key(k)] != nil || !slices.Contains(indexes, key(k[:1])) || slices.ContainsFunc(chores, void), "stray index entry", k)
 	}
 	for k, want := range a.derived {
 		a.require(bytes.Equal(store.data[string(k)], want), "missing or wrong index entry", k)
@@ -50,6 +53,15 @@ func (a *audit) require(ok bool, what string, subject any) {
 	}
 }
 
+func (a *audit) sanctions() {
+	var burned Credit
+	for _, s := range list[Sanction](a.state, keySanctions) {
+		burned += s.Amount
+		a.slashed[s.Account] = a.slashed[s.Account] || s.Measure == Slashed
+	}
+	equal(a.t, "credit burned by the sanctions on record", burned, a.channel.Burned)
+}
+
 func (a *audit) members() {
 	for _, m := range list[Member](a.state, keyMembers) {
 		a.total += m.Credit + m.Bond + m.Unbonding
@@ -57,7 +69,11 @@ func (a *audit) members() {
 		a.require(need[Account](a.state, keyValidators.id(m.Validator)) == m.Account, "validator of another account", m)
 		a.require(need[Bag](a.state, keyBags.bag(m.Bag)).Owner == m.Account, "bag of another account", m)
 		a.require((m.Role == RoleProvider) == (m.waiting() || m.State == StateActive), "role and state disagree", m)
-		a.require(m.Role != RoleProvider || m.Bond > 0, "provider without a bond", m)
+		a.require(m.Role != RoleProvider || m.Bond > 0 || a.slashed[m.Account] || a.channel.Era > 0 && m.Account == a.channel.Owner, "provider without a bond", m)
+		a.require(m.State == StateActive || m.Leaving == Staying, "leaving, but not active", m)
+		a.require(m.Suspension.Cause == "" || m.waiting() || m.Role == RoleDistributor, "suspended, but in service", m)
+		a.require(m.Suspension.Cause != ByLead || !m.Ready, "ready against its lead's word", m)
+		a.require(m.State != StateRemoved || m.Account != a.channel.Lead(StorageLead) && m.Account != a.channel.Lead(DistributionLead), "lead that is gone", m)
 		a.require(m.Bond == 0 || m.State != StateBurned && m.State != StateRemoved, "bond that should be gone", m)
 		a.require((m.Unbonding > 0) == (m.Unlocks.Time > 0), "unbonding without a deadline", m)
 		if m.State == StateActive {
@@ -79,33 +95,13 @@ func (a *audit) members() {
 	}
 }
 
-func (a *audit) bags() {
-	for _, b := range list[Bag](a.state, keyBags) {
-		for _, id := range b.Buckets {
-			derive(a, keyHeld.bucket(id).bag(b.ID), b.ID)
-		}
-	}
-}
-
-func (a *audit) commitments() {
-	for _, r := range list[commitmentRecord](a.state, keyCommitments) {
-		c := a.withoutVoid(r)
-		a.total += c.Deposit
-		for _, k := range append(c.aliasKeys(), keyByCID.cid(c.Object.CID).bag(c.Bag)) {
-			derive(a, k, c.Serial)
-		}
-		if c.Pending() {
-			derive(a, c.timer().key(), c.timer())
-		}
-	}
-}
-
 func (a *audit) reports() {
 	for _, r := range list[OpenReport](a.state, keyReports) {
 		derive(a, r.timer().key(), r.timer())
 		m := a.member(r.Accused)
-		a.require(m.Bond+m.Unbonding > 0, "report with nothing to burn", r)
-		a.require(3*len(a.counting(r.Accused, r.Kind, a.active)) < 2*len(a.active), "should have burned", r)
+		a.require(m.State == StateActive || r.Kind == BadBytes, "report with no one to suspend", r)
+		a.require(m.State == StateActive || m.Bond+m.Unbonding > 0 || a.slashed[m.Account] || a.channel.Era > 0, "report with nothing to burn", r)
+		a.require(3*len(a.counting(r.Accused, r.Kind, a.active)) < 2*len(a.active), "should be convicted", r)
 	}
 }
 

@@ -26,12 +26,16 @@ type history struct {
 	actors []actor
 	steps  []step
 	tally  map[string]int
+
+	objects map[Serial]Commitment // after the last step
+	fates   map[Serial]BagID      // where a Move sent an object that is not there yet; 0 if it is to be deleted
 }
 
-// step is a call of Begin or, with a transaction, of Apply, and its outcome.
+// step is a call of Begin, of Apply with a transaction or of Revive with a node, and its outcome.
 type step struct {
 	block  Block
 	tx     Tx
+	node   NodeBinding
 	events []Event
 	err    error
 }
@@ -41,26 +45,29 @@ func TestRandomHistories(t *testing.T) {
 	tally := map[string]int{}
 	rapid.Check(t, func(t *rapid.T) {
 		w := newWorld(t, rapid.IntRange(1, 5).Draw(t, "providers"))
-		h := &history{world: w, t: t, actors: slices.Clone(w.providers), tally: tally}
+		h := &history{world: w, t: t, actors: slices.Clone(w.providers), tally: tally, fates: map[Serial]BagID{}}
 		start := w.store.clone()
-		moves := []func(){
-			h.enter, h.promote, h.promote, h.bond, h.bond, h.withdraw, h.accuse, h.accuse, h.commit, h.commit,
-			h.accept, h.delete, h.release, h.wait, h.wait, h.govern, h.expel, h.recover, h.doubleSign, h.replay,
+		moves := h.storageMoves()
+		if oneOf(h, true, false) {
+			moves = append(moves,
+				h.enter, h.promote, h.promote, h.bond, h.bond, h.withdraw, h.accuse, h.accuse, h.accuse, h.retract, h.wait,
+				h.govern, h.govern, h.expel, h.recover, h.doubleSign, h.replay, h.sanction, h.sanction, h.revive, h.introduce,
+			)
 		}
 		for range 40 {
-			// Rapid favours small numbers; scattering them gives every move its share.
-			moves[rapid.Uint32().Draw(t, "move")*7%uint32(len(moves))]()
+			oneOf(h, moves...)()
 			checkInvariants(t, w.store)
 		}
 		h.comeToRest()
 		h.repeatOn(start)
 	})
 	t.Log(tally)
-	for _, what := range []string{
-		string(Joined), string(Burned), string(Accepted), string(Deleted), string(ProvidersChanged), string(BagMoved),
-		"unlocked", "refused", "bond.Recover", "bond.Release", "bond.Remove", "bond.Set",
-	} {
-		if !t.Failed() && tally[what] < 20 {
+	wanted := []string{string(Burned), string(Moved), string(Disclaimed), "refused", "unlocked", "expired", "merged", "trimmed", "overtaken", "chore", "revived"}
+	for _, tx := range samples() {
+		wanted = append(wanted, fmt.Sprintf("%T", tx.Action()))
+	}
+	for _, what := range wanted {
+		if !t.Failed() && tally[what] < 3 {
 			t.Errorf("%s occurred only %d times", what, tally[what])
 		}
 	}
@@ -69,14 +76,18 @@ func TestRandomHistories(t *testing.T) {
 	}
 }
 
-// comeToRest lets every window end, and checks that blocks then write nothing.
+// comeToRest lets every window, chore and round end, and checks that blocks then write nothing.
 func (h *history) comeToRest() {
 	for range 2*txLifeBlocks + 1 {
 		h.begin(day)
 	}
 	checkInvariants(h.t, h.store)
-	for _, table := range []key{keyReports, keyTimers, keyGrace, keySeen, keySeenQueue} {
+	for _, table := range []key{keyReports, keyTimers, keyGrace, keySeen, keySeenQueue, keyChores, keyRound} {
 		equal(h.t, "left in "+string(table), h.store.keys(table), nil)
+	}
+	equal(h.t, "objects that have yet to move or go", h.fates, map[Serial]BagID{})
+	for _, m := range must(h.Members()) {
+		equal(h.t, "still unbonding", m.Unbonding, 0)
 	}
 	before := h.store.journal
 	equal(h.t, "events at rest", h.begin(day), nil)
@@ -88,10 +99,13 @@ func (h *history) repeatOn(store *memory) {
 	for _, s := range h.steps {
 		var events []Event
 		var err error
-		if s.tx.action == nil {
-			events, err = Begin(store, s.block)
-		} else {
+		switch {
+		case s.tx.action != nil:
 			events, err = Apply(store, s.block, s.tx)
+		case s.node.Node != "":
+			events, err = Revive(store, s.block, s.node)
+		default:
+			events, err = Begin(store, s.block)
 		}
 		equal(h.t, "events", events, s.events)
 		equal(h.t, "error", fmt.Sprint(err), fmt.Sprint(s.err))
@@ -104,13 +118,21 @@ func (h *history) record(s step) {
 	for _, e := range s.events {
 		h.tally[string(e.Kind)]++
 	}
+	if s.err == nil {
+		h.follow(s.tx.action)
+	}
 }
 
 func (h *history) begin(d time.Duration, doubleSigners ...ValidatorKey) []Event {
+	before := h.store.journal
 	events := h.advance(d, doubleSigners...)
-	h.record(step{block: h.block, events: events})
-	if doubleSigners == nil {
-		h.tally["unlocked"] += len(events)
+	if s := (step{block: h.block, events: events}); h.store.journal == before {
+		h.steps = append(h.steps, s)
+	} else {
+		h.record(s)
+	}
+	if doubleSigners == nil && slices.Contains(kinds(events), MemberChanged) {
+		h.tally["unlocked"]++
 	}
 	return events
 }
@@ -119,7 +141,7 @@ func (h *history) begin(d time.Duration, doubleSigners ...ValidatorKey) []Event 
 func (h *history) try(by actor, a Action) bool {
 	want, tx := must(h.Channel()), h.sign(by, a)
 	events, err := h.apply(tx)
-	h.record(step{h.block, tx, events, err})
+	h.record(step{block: h.block, tx: tx, events: events, err: err})
 	if err != nil {
 		h.tally["refused"]++
 		return false
@@ -129,6 +151,8 @@ func (h *history) try(by actor, a Action) bool {
 	switch a := a.(type) {
 	case Issue:
 		want.Issued += a.Amount
+	case Slash:
+		want.Burned += a.Amount
 	case Join:
 		want.Issued += must(h.Invitation(a.Invite)).Credit
 	}
@@ -142,7 +166,11 @@ func (h *history) try(by actor, a Action) bool {
 	return true
 }
 
-func oneOf[T any](h *history, values ...T) T { return rapid.SampledFrom(values).Draw(h.t, "choice") }
+// oneOf scatters its draw: rapid favours small numbers, and every value should get its share.
+func oneOf[T any](h *history, values ...T) T {
+	scattered := uint64(rapid.Uint32().Draw(h.t, "choice")+uint32(h.serial)) * 0x9e3779b97f4a7c15 >> 32
+	return values[scattered%uint64(len(values))]
+}
 
 // pick returns an actor that fits, or any if none does.
 func (h *history) pick(fits func(Member) bool) actor {
@@ -150,7 +178,7 @@ func (h *history) pick(fits func(Member) bool) actor {
 	if len(fit) == 0 {
 		fit = h.actors
 	}
-	return fit[rapid.IntRange(0, len(fit)-1).Draw(h.t, "actor")]
+	return oneOf(h, fit...)
 }
 
 func (h *history) anyone() actor { return h.pick(func(Member) bool { return true }) }
@@ -194,45 +222,57 @@ func (h *history) withdraw() {
 func (h *history) accuse() {
 	withdrawing := oneOf(h, false, true)
 	accused := h.pick(func(m Member) bool { return m.Unbonding > 0 || m.Bond > 0 && !withdrawing })
+	report := reportOn(accused)
+	if h.of(accused).State == StateActive {
+		report.Kind = oneOf(h, BadBytes, MissingData, Unreachable)
+	}
 	for _, p := range h.most() {
 		if p.account != accused.account {
-			h.try(p, reportOn(accused))
+			h.try(p, report)
 		}
 	}
 }
 
-func (h *history) commit() {
-	h.try(h.anyone(), commit(0, file(oneOf(h, "a", "b", "c"), oneOf[int64](h, 1000, 0, 5e13))))
-}
-
-// committed returns a commitment if there is one.
-func (h *history) committed() (Commitment, bool) {
-	all := list[commitmentRecord](&state{r: h.store}, keyCommitments)
-	if len(all) == 0 {
-		return Commitment{}, false
+func (h *history) retract() {
+	if p := h.pick(func(m Member) bool { return m.State == StateActive }); p.account != h.owner.account {
+		h.try(h.owner, Report{Accused: p.node, Kind: Unreachable})
 	}
-	return oneOf(h, all...).Commitment, true
-}
-
-func (h *history) accept() {
-	if c, ok := h.committed(); ok {
-		holders := must(h.Bag(c.Bag)).Holders
-		p := h.pick(func(m Member) bool { return slices.Contains(holders, m.Node) })
-		h.try(p, acceptance(p, c.Serial, c.Object))
+	for _, r := range take(each[OpenReport](&state{r: h.store}, keyReports), 2) {
+		h.try(h.actor(r.Reporter), Retract{r.Accused, r.Kind})
 	}
 }
 
-func (h *history) delete() {
-	if c, ok := h.committed(); ok {
-		h.try(h.pick(func(m Member) bool { return m.Bag == c.Bag }), Delete{c.Bag, Select(c.Serial)})
-	}
+func (h *history) actor(a Account) actor {
+	return h.pick(func(m Member) bool { return m.Account == a })
 }
 
-func (h *history) release() {
-	p := h.pick(func(m Member) bool { return all(h.Removals(m.Node, 0)) != nil })
-	for _, r := range all(h.Removals(p.node, 0)) {
-		h.try(p, Release{[]uint64{r.ID}})
+func (h *history) lead() actor { return h.actor(must(h.Channel()).Lead(StorageLead)) }
+
+func (h *history) sanction() {
+	if p := h.pick(func(m Member) bool { return m.Suspension.Cause == ByLead }); h.of(p).Suspension.Cause == ByLead {
+		h.try(h.lead(), Reinstate{Account: p.account})
 	}
+	p := h.pick(func(m Member) bool { return m.Role != RoleMember })
+	h.try(h.lead(), oneOf[Action](h,
+		Suspend{p.account, "slow"}, Suspend{p.account, "rude"}, Slash{p.account, oneOf[Credit](h, 1, 1e12), "slow"},
+		Remove{Account: p.account, Reason: "slow"},
+	))
+}
+
+func (h *history) revive() {
+	owner := h.actors[0].on(oneOf(h, "owner's machine", "owner's spare"))
+	s := step{block: h.block, node: owner.binding(h.id)}
+	s.events = must(Revive(h.store, s.block, s.node))
+	h.actors[0] = owner
+	h.record(s)
+	h.tally["revived"]++
+}
+
+func (h *history) introduce() {
+	a := h.anyone()
+	h.try(h.owner, oneOf[Action](h, Appoint{oneOf(h, StorageLead, DistributionLead), a.account}, Permit{a.account, 0, RequestTasks}))
+	h.try(a, Announce{[]string{"/ip4/127.0.0.1/tcp/1"}})
+	h.try(a, NewRegisterFeed(h.id, a.account, testKey(oneOf(h, "feed", "log"))))
 }
 
 func (h *history) wait() {
@@ -254,7 +294,9 @@ func (h *history) govern() {
 	))
 }
 
-func (h *history) expel() { h.try(h.owner, Remove{Account: h.anyone().account}) }
+func (h *history) expel() {
+	h.try(h.owner, Remove{Account: h.anyone().account, Force: oneOf(h, false, true)})
+}
 
 func (h *history) recover() {
 	i := rapid.IntRange(0, len(h.actors)-1).Draw(h.t, "actor")

@@ -1,6 +1,7 @@
 package bond
 
 import (
+	"strings"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -15,15 +16,17 @@ func TestOverlayReadsAsIfFlushed(t *testing.T) {
 		keys := rapid.StringMatching("[abc]{1,2}")
 		base := newMemory()
 		for _, k := range rapid.SliceOf(keys).Draw(t, "stored") {
-			base.data[k] = []byte("old")
+			wantFault(t, base.Set([]byte(k), []byte("old")), fault.None, "")
 		}
 		writes := rapid.MapOf(keys, rapid.SampledFrom([][]byte{nil, []byte("new")})).Draw(t, "writes")
 		o, flushed := &overlay{base, writes}, base.clone()
 		wantFault(t, o.flush(flushed), fault.None, "")
 
 		prefix, limit := rapid.StringMatching("[abc]?").Draw(t, "prefix"), rapid.IntRange(1, 13).Draw(t, "limit")
+		from := rapid.StringMatching("[abc]{0,2}").Draw(t, "from")
 		scan := func(r Reader) (seen []string) {
-			wantFault(t, r.Scan([]byte(prefix), nil, func(k, v []byte) bool {
+			wantFault(t, r.Scan([]byte(prefix), []byte(from), func(k, v []byte) bool {
+				equal(t, "in range", strings.HasPrefix(string(k), prefix) && string(k) >= prefix+from, true)
 				seen = append(seen, string(k)+"="+string(v))
 				return len(seen) < limit
 			}), fault.None, "")
@@ -65,18 +68,27 @@ func TestStoreFailureIsNeverARefusal(t *testing.T) {
 	w.do(w.owner, commit(0, o))
 	w.do(p[2], acceptance(p[2], 1, o))
 	w.do(p[0], reportOn(p[2]))
+	bag := w.createBag(w.owner, "survey", ProjectBag, 1)
+	w.put(w.owner, bag, o, file("more", 1))
 	w.do(w.bonded("bob", 1), WithdrawBond{})
 	apply := func(by actor, a Action) func(Store) error {
 		tx := w.sign(by, a)
 		return func(s Store) error { _, err := Apply(s, w.block, tx); return err }
 	}
 	for name, run := range map[string]func(Store) error{
-		"join":    apply(joiner, w.joinWith(w.invite(RoleProvider), joiner)),
-		"burn":    apply(p[1], reportOn(p[2])),
-		"recover": apply(p[2], Recover{p[2].on("new").binding(w.id)}),
-		"remove":  apply(w.owner, Remove{Account: p[1].account}),
-		"delete":  apply(w.owner, Delete{Objects: Select(1)}),
-		"source":  func(s Store) error { return NewView(s).MaySource(p[1].node, 1) },
+		"join":         apply(joiner, w.joinWith(w.invite(RoleProvider), joiner)),
+		"burn":         apply(p[1], reportOn(p[2])),
+		"recover":      apply(p[2], Recover{p[2].on("new").binding(w.id)}),
+		"remove":       apply(w.owner, Remove{Account: p[1].account}),
+		"delete":       apply(w.owner, Delete{Objects: Select(1)}),
+		"commit":       apply(w.owner, commit(bag, o, file("new", 1))),
+		"accept":       apply(p[1], acceptance(p[1], 1, o)),
+		"move":         apply(w.owner, Move{bag, 4, Select(2, 3)}),
+		"delete a bag": apply(w.owner, DeleteBag{bag, true}),
+		"assign":       apply(w.owner, Assign{4, []BucketID{3, 2, 1}}),
+		"drain":        apply(p[1], Drain{LeavingShort}),
+		"revive":       func(s Store) error { _, err := Revive(s, w.block, w.owner.on("new").binding(w.id)); return err },
+		"source":       func(s Store) error { return NewView(s).MaySource(p[1].node, 1) },
 		"begin": func(s Store) error {
 			_, err := Begin(s, Block{Height: 999, Time: w.block.Time.add(15 * day), DoubleSigners: []ValidatorKey{p[1].validator}})
 			return err

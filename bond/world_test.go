@@ -9,8 +9,8 @@ import (
 	"iter"
 	"maps"
 	"reflect"
-	"slices"
 	"strings"
+	"testing"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -19,62 +19,6 @@ import (
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 )
-
-// memory is a Store. Its journal hashes every write in order, so it differs
-// wherever a Merkle tree's root could.
-type memory struct {
-	data     map[string][]byte
-	journal  [32]byte
-	scanning int
-}
-
-func newMemory() *memory { return &memory{data: map[string][]byte{}} }
-
-func (m *memory) clone() *memory { return &memory{data: maps.Clone(m.data), journal: m.journal} }
-
-func (m *memory) Get(key []byte) ([]byte, error) { return m.data[string(key)], nil }
-
-func (m *memory) Scan(prefix, from []byte, fn func(key, value []byte) bool) error {
-	m.scanning++
-	defer func() { m.scanning-- }()
-	for _, k := range m.keys(key(prefix)) {
-		if k[len(prefix):] >= string(from) && !fn([]byte(k), m.data[k]) {
-			break
-		}
-	}
-	return nil
-}
-
-func (m *memory) keys(prefix key) (keys []string) {
-	for k := range m.data {
-		if strings.HasPrefix(k, string(prefix)) {
-			keys = append(keys, k)
-		}
-	}
-	slices.Sort(keys)
-	return keys
-}
-
-func (m *memory) Set(key, value []byte) error {
-	if len(value) == 0 {
-		return fmt.Errorf("empty value for %x", key)
-	}
-	m.data[string(key)] = value
-	return m.note(key, value)
-}
-
-func (m *memory) Delete(key []byte) error {
-	delete(m.data, string(key))
-	return m.note(key, nil)
-}
-
-func (m *memory) note(key, value []byte) error {
-	if m.scanning > 0 {
-		return fmt.Errorf("write of %x during a scan", key)
-	}
-	m.journal = sha256.Sum256(fmt.Appendf(m.journal[:], "%x=%x", key, value))
-	return nil
-}
 
 // tester is what *testing.T and *rapid.T share.
 type tester interface {
@@ -177,6 +121,14 @@ func newWorld(t tester, providers int) *world {
 	for len(w.providers) < providers {
 		w.addProvider()
 	}
+	return w
+}
+
+// checkedWorld is a world whose invariants are checked when the test ends.
+func checkedWorld(t *testing.T, providers int) *world {
+	t.Helper()
+	w := newWorld(t, providers)
+	t.Cleanup(func() { checkInvariants(t, w.store) })
 	return w
 }
 
@@ -317,18 +269,6 @@ func (w *world) wantFunds(a actor, credit, bond, unbonding Credit) {
 	w.t.Helper()
 	m := w.of(a)
 	equal(w.t, "credit, bond and unbonding", []Credit{m.Credit, m.Bond, m.Unbonding}, []Credit{credit, bond, unbonding})
-}
-
-func commit(bag BagID, objects ...cas.Object) Commit {
-	a := Commit{Bag: bag}
-	for _, o := range objects {
-		a.Items = append(a.Items, Item{Object: o})
-	}
-	return a
-}
-
-func acceptance(by actor, serial Serial, o cas.Object) Accept {
-	return Accept{by.node, []Copy{{serial, o.CID}}}
 }
 
 func all[T any](values iter.Seq2[T, error]) (list []T) {
