@@ -57,7 +57,7 @@ func (s *Store) Adopt(ctx context.Context, files []Candidate, progress Progress)
 				size += files[rest[n]].Size
 			}
 			if err := a.batch(ctx, rest[:n]); err != nil {
-				return nil, err
+				return nil, s.space.explain(err)
 			}
 			rest = rest[n:]
 		}
@@ -73,7 +73,7 @@ type adopter struct {
 }
 
 func (a adopter) batch(ctx context.Context, indexes []int) error {
-	if err := a.s.needRoom(0); err != nil {
+	if err := (&grant{space: a.s.space}).promise(0); err != nil {
 		return err
 	}
 	drafts := make([]finished, len(indexes))
@@ -94,7 +94,7 @@ func (a adopter) batch(ctx context.Context, indexes []int) error {
 		discardAll(drafts)
 		return err
 	}
-	if err := a.s.commitAll(drafts); err != nil {
+	if err := a.s.commitAll(ctx, drafts); err != nil {
 		return err
 	}
 	// Renaming a file onto another name of itself leaves both names.

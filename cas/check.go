@@ -2,6 +2,7 @@ package cas
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha1"
 	"fmt"
@@ -18,53 +19,144 @@ import (
 )
 
 // Check hashes every block of an object, and the SHA-1 of each of its files.
-// The error is fault.Corrupt, naming the file or block, if any is damaged.
+// The error is fault.Corrupt, naming a file or block, if any is damaged. All
+// damage is marked, and what was marked and proves whole is cleared.
 func (s *Store) Check(ctx context.Context, root cid.Cid, progress Progress) error {
 	return s.inView(root, AnyChannel, func(v view) error {
 		v.deep = true
-		return v.checkAll(ctx, progress)
+		m := &meter{report: progress, total: v.root.Object.Size}
+		err := v.checkAll(ctx, m)
+		if err == nil {
+			m.finish(v.root.Object.Size)
+		}
+		return err
 	})
 }
 
-func (v view) checkAll(ctx context.Context, progress Progress) error {
-	o := v.root.Object
-	c := checker{view: v, seen: map[shortID]bool{}, meter: &meter{report: progress, total: o.Size}}
-	err := c.check(ctx, o.CID, "")
-	if fault.Of(err) == fault.NotFound {
-		return fault.Corrupt.Errorf("the index is damaged: %w: %s", err, v.remedy())
-	}
-	if err == nil {
-		c.meter.finish(o.Size)
-	}
-	return err
+// Present is a quick look, by name and size, for the files of an object in the
+// store. One that is gone, cut short or known to be damaged is fault.Corrupt.
+func (s *Store) Present(root cid.Cid) error {
+	return s.inView(root, AnyChannel, func(v view) error {
+		var first error
+		if v.root.Pack > 0 {
+			first = v.reading(cid.Undef, func() error { return v.checkPack(false) })
+		}
+		for id, err := range s.cidsUnder(claimsOf(v.root.Set)) {
+			if err == nil {
+				err = v.present(id)
+			}
+			if err != nil && fault.Of(err) != fault.Corrupt {
+				return err
+			}
+			first = cmp.Or(first, err)
+		}
+		if first == nil && v.root.Damaged {
+			return fault.Corrupt.Errorf("%s was found damaged: %s", root, v.remedy())
+		}
+		return first
+	})
 }
 
-// checker checks each distinct file and folder of an object once.
+func (v view) present(id cid.Cid) error {
+	it, ok, err := get[item](v.s.db, itemsOf(v.root.Set)+keyOf(id))
+	if !ok || !it.Stored {
+		return err // a copy that was only laid out
+	}
+	return v.reading(id, func() error {
+		f, c, err := v.openStored(id)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		if err := v.hasSize(f, it.Size); err != nil || !c.Bad && f.Name() == v.s.nameOf(c.key(id)) {
+			return err
+		}
+		return fault.Corrupt.Errorf("%q was found damaged: %s", f.Name(), v.remedy())
+	})
+}
+
+func (v view) hasSize(f blob, want int64) error {
+	size, err := f.Size()
+	if err != nil {
+		return v.unreadable(f.Name(), err)
+	}
+	if size != want {
+		return fault.Corrupt.Errorf("%q has changed, and is no longer a file of %d bytes: %s", f.Name(), want, v.remedy())
+	}
+	return nil
+}
+
+// checkPack checks the size of the object's pack, and the table in it if asked.
+func (v view) checkPack(table bool) error {
+	pack, err := v.openPack()
+	if err != nil {
+		return err
+	}
+	defer pack.Close()
+	if err := v.hasSize(pack, v.root.Pack); err != nil || !table {
+		return err
+	}
+	for _, err := range readTable(pack) {
+		if err != nil {
+			return v.unreadable(pack.Name(), err)
+		}
+	}
+	return nil
+}
+
+func (v view) checkAll(ctx context.Context, m *meter) error {
+	c := &checker{view: v, seen: map[shortID]bool{}, meter: m}
+	if v.root.Pack > 0 {
+		c.flaw = v.reading(cid.Undef, func() error { return v.checkPack(v.deep) })
+		if c.flaw != nil && fault.Of(c.flaw) != fault.Corrupt {
+			return c.flaw
+		}
+	}
+	if err := c.check(ctx, v.root.Object.CID, ""); err != nil {
+		return err
+	}
+	if c.flaw == nil && v.deep && v.root.Damaged {
+		return v.s.clearFlaw(v.root.Set, cid.Undef)
+	}
+	// Damage that no file or pack has answered for lies in the rows.
+	if now, live, _ := v.s.rootOfSet(v.root.Set, AnyChannel); c.flaw != nil && live && !now.Damaged && now.Linked == "" {
+		v.blame(c.flaw)
+	}
+	return c.flaw
+}
+
+// checker checks each distinct file and folder of an object once. It goes on
+// past damage, so that all of it is marked.
 type checker struct {
 	view
 	seen  map[shortID]bool
 	meter *meter
+	flaw  error // the first
 }
 
-func (c checker) check(ctx context.Context, id cid.Cid, name string) error {
+func (c *checker) check(ctx context.Context, id cid.Cid, name string) error {
 	if c.seen[shorten(id)] {
 		return nil
 	}
 	c.seen[shorten(id)] = true
 	entries, err := c.checkItem(ctx, id)
-	if err != nil && name != "" {
-		return fmt.Errorf("%q: %w", name, err)
+	if fault.Of(err) == fault.NotFound {
+		err = fault.Corrupt.Errorf("the index is damaged: %w: %s", err, c.remedy())
 	}
-	for _, e := range entries {
-		if err := c.check(ctx, e.CID, path.Join(name, e.Name)); err != nil {
-			return err
-		}
+	if err != nil && name != "" {
+		err = fmt.Errorf("%q: %w", name, err)
+	}
+	if fault.Of(err) == fault.Corrupt {
+		c.flaw, err = cmp.Or(c.flaw, err), nil
+	}
+	for i := 0; err == nil && i < len(entries); i++ {
+		err = c.check(ctx, entries[i].CID, path.Join(name, entries[i].Name))
 	}
 	return err
 }
 
 // checkItem checks the item's own blocks and returns its entries, if it is a folder.
-func (c checker) checkItem(ctx context.Context, id cid.Cid) ([]Entry, error) {
+func (c *checker) checkItem(ctx context.Context, id cid.Cid) ([]Entry, error) {
 	it, err := c.item(id)
 	if err != nil {
 		return nil, err
@@ -83,17 +175,28 @@ func (c checker) checkItem(ctx context.Context, id cid.Cid) ([]Entry, error) {
 			return nil, fmt.Errorf("manifest: %w", err)
 		}
 	}
-	if !c.deep {
-		return nil, c.checkFile(ctx, id, it, c.meter)
+	switch {
+	case it.Stored:
+		return nil, c.checkStored(ctx, id, it, c.meter)
+	case it.Outside != "":
+		return nil, c.compare(ctx, it.Outside, id, it, c.meter)
+	}
+	return nil, c.hashing(id, it, c.meter, func(w io.Writer) error { return c.copyOut(ctx, id, 0, -1, w) })
+}
+
+// hashing has read write a file's bytes to w, and in a deep view checks their SHA-1.
+func (v view) hashing(id cid.Cid, it item, w io.Writer, read func(io.Writer) error) error {
+	if !v.deep {
+		return read(w)
 	}
 	sum := sha1.New()
-	if err := c.checkFile(ctx, id, it, io.MultiWriter(sum, c.meter)); err != nil {
-		return nil, err
+	if err := read(io.MultiWriter(sum, w)); err != nil {
+		return err
 	}
 	if got := SHA1(sum.Sum(nil)); got != it.SHA1 {
-		return nil, fault.Corrupt.Errorf("file %s has the SHA-1 %s and not %s: %s", id, got, it.SHA1, c.remedy())
+		return fault.Corrupt.Errorf("file %s has the SHA-1 %s and not %s: %s", id, got, it.SHA1, v.remedy())
 	}
-	return nil, nil
+	return nil
 }
 
 func (v view) copyOut(ctx context.Context, id cid.Cid, start, end int64, w io.Writer) error {
@@ -105,37 +208,57 @@ func (v view) copyOut(ctx context.Context, id cid.Cid, start, end int64, w io.Wr
 	return readRange(ctx, ask, top, start, end, w)
 }
 
-// checkFile checks a file wherever it lies, and writes its bytes to w.
-func (v view) checkFile(ctx context.Context, id cid.Cid, it item, w io.Writer) error {
-	if !it.Stored && it.Outside == "" {
-		return v.copyOut(ctx, id, 0, -1, w)
+// checkStored checks the copy of a file on the shelf, and tells w of its bytes.
+// A copy that was condemned and is whole gets its final name back.
+func (v view) checkStored(ctx context.Context, id cid.Cid, it item, w io.Writer) error {
+	condemned := false
+	read := func() error {
+		f, c, err := v.openStored(id)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		// Its name counts too, since someone may have moved it back and forth by hand.
+		if condemned = c.Bad || f.Name() != v.s.nameOf(c.key(id)); condemned {
+			v.deep = true
+		}
+		err = v.compareBlob(ctx, f, id, it, w)
+		w = io.Discard // it may be slow, and a second reading holds a lock
+		return err
 	}
-	path, err := v.filePath(id)
+	if err := v.reading(id, read); err != nil || !condemned {
+		return err
+	}
+	defer v.s.busy.lockAll(copyLock(id))()
+	if err := read(); err != nil || !condemned {
+		return err
+	}
+	c, err := v.copyOf(id)
 	if err != nil {
 		return err
 	}
-	return v.compare(ctx, path, id, it.Size, w)
+	return v.s.pardon(id, c)
 }
 
-// compare checks that the file at path is the file id, and writes its bytes to
-// w. It reads every range of that very file, also where a block is repeated.
-func (v view) compare(ctx context.Context, path string, id cid.Cid, size int64, w io.Writer) error {
-	f, err := openFile(path, 0)
+// compare checks that the file at path is the file id, and writes its bytes to w.
+func (v view) compare(ctx context.Context, path string, id cid.Cid, it item, w io.Writer) error {
+	f, err := openPath(path, false)
 	if err != nil {
 		return v.unreadable(path, err)
 	}
 	defer f.Close()
-	info, err := f.Stat()
-	if err != nil {
-		return v.unreadable(path, err)
-	}
-	if !info.Mode().IsRegular() || info.Size() != size {
-		return fault.Corrupt.Errorf("%q has changed, and is no longer a file of %d bytes: %s", path, size, v.remedy())
-	}
-	return v.comparePart(ctx, f, id, 0, w)
+	return v.compareBlob(ctx, f, id, it, w)
 }
 
-func (v view) comparePart(ctx context.Context, f *os.File, id cid.Cid, offset int64, w io.Writer) error {
+// compareBlob reads every range of that very file, also where a block is repeated.
+func (v view) compareBlob(ctx context.Context, f blob, id cid.Cid, it item, w io.Writer) error {
+	if err := v.hasSize(f, it.Size); err != nil {
+		return err
+	}
+	return v.hashing(id, it, w, func(w io.Writer) error { return v.comparePart(ctx, f, id, 0, w) })
+}
+
+func (v view) comparePart(ctx context.Context, f blob, id cid.Cid, offset int64, w io.Writer) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -143,7 +266,7 @@ func (v view) comparePart(ctx context.Context, f *os.File, id cid.Cid, offset in
 	if err != nil {
 		return err
 	}
-	if !at.inline() {
+	if !at.inline() || id.Type() == cid.Raw {
 		at.Offset = offset
 		b, err := v.blockFrom(f, id, at)
 		if err != nil {
@@ -158,8 +281,10 @@ func (v view) comparePart(ctx context.Context, f *os.File, id cid.Cid, offset in
 		return err
 	}
 	data := make([]byte, len(b.Data))
-	if _, err := f.ReadAt(data, offset); err != nil {
-		return v.unreadable(f.Name(), err)
+	if len(data) > 0 {
+		if _, err := f.ReadAt(data, offset); err != nil {
+			return v.unreadable(f.Name(), err)
+		}
 	}
 	if !bytes.Equal(data, b.Data) {
 		return v.damaged(f.Name(), offset)
@@ -195,7 +320,7 @@ func (v view) unchanged(ctx context.Context, id cid.Cid) error {
 		return v.unreadable(it.Outside, err)
 	}
 	if stamp := disk.StampOf(info); stamp != it.Stamp {
-		err := v.compare(ctx, it.Outside, id, it.Size, io.Discard)
+		err := v.compare(ctx, it.Outside, id, it, io.Discard)
 		if err != nil && fault.Of(err) != fault.Corrupt {
 			return err
 		}

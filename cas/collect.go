@@ -1,23 +1,28 @@
 package cas
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+
+	"github.com/ipfs/go-cid"
 
 	"github.com/surety-store/surety/cas/internal/disk"
 	"github.com/surety-store/surety/cas/internal/kv"
 )
 
-// clearCrashed removes all unfinished work but partial fetches. It reads only
+// clearCrashed gives up all unfinished work but partial fetches. It reads only
 // the pending marks and the temporary folder, however much the store holds.
 func (s *Store) clearCrashed() error {
 	entries, err := os.ReadDir(s.path(tmpDir))
 	for _, e := range entries {
 		path := s.path(tmpDir, e.Name())
 		if strings.HasPrefix(e.Name(), fetchPrefix) {
+			s.space.setPartial(e.Name(), disk.Usage(path))
 			continue
 		}
 		// A note leads to an export's temporary folder, which has the same name.
@@ -28,16 +33,51 @@ func (s *Store) clearCrashed() error {
 		err = errors.Join(err, os.RemoveAll(path))
 	}
 	for pair, scanErr := range s.db.Scan(pendingPrefix) {
-		if scanErr == nil && len(pair.Value) == 0 {
-			_, scanErr = s.sweep(setID(pair.Key))
+		if set := setID(pair.Key); scanErr == nil && len(pair.Value) == 0 {
+			scanErr = s.write(func(b *kv.Batch) error {
+				retire(b, set)
+				return s.settle(b, set)
+			})
 		}
 		err = errors.Join(err, scanErr)
 	}
 	return err
 }
 
-// Collect drops the partial fetches that are not in progress and the folders
-// that Path laid out, and returns the bytes freed.
+// catchUp writes the records and sweeps the sets that a crash, a full disk or
+// an outage has left waiting.
+func (s *Store) catchUp(ctx context.Context) error {
+	// These are listed first, so that the records that gave them up are among those below.
+	var retired []setID
+	for pair, err := range s.db.Scan(retiredPrefix) {
+		if err != nil {
+			return err
+		}
+		retired = append(retired, setID(pair.Key))
+	}
+	var roots []cid.Cid
+	for root, err := range s.cidsUnder(unrecordedPrefix) {
+		if err != nil {
+			return err
+		}
+		roots = append(roots, root)
+	}
+	for step := range slices.Chunk(roots, sweepStep) {
+		if err := cmp.Or(ctx.Err(), s.record(step...)); err != nil {
+			return err
+		}
+	}
+	for step := range slices.Chunk(retired, sweepStep) {
+		if err := cmp.Or(ctx.Err(), s.sweep(step...)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Collect drops the partial fetches that are not in progress, the folders that
+// Path laid out and its copies of a bucket's files, and finishes removals that
+// were cut short. It returns the bytes freed. It runs beside all other work.
 func (s *Store) Collect(ctx context.Context) (freed int64, err error) {
 	partial := map[string]bool{}
 	for pair, err := range s.db.Scan(pendingPrefix) {
@@ -53,10 +93,6 @@ func (s *Store) Collect(ctx context.Context) (freed int64, err error) {
 	for _, e := range temporary {
 		partial[e.Name()] = true
 	}
-	trees, err := os.ReadDir(s.path(treesDir))
-	if err != nil {
-		return 0, err
-	}
 	unlessBusy := func(key string, drop func() (int64, error)) {
 		if unlock, _ := s.busy.try(key); unlock != nil {
 			defer unlock()
@@ -71,14 +107,17 @@ func (s *Store) Collect(ctx context.Context) (freed int64, err error) {
 			unlessBusy(fetchLock(name), func() (int64, error) { return s.dropPartial(name) })
 		}
 	}
-	for _, e := range trees {
-		path := s.path(treesDir, e.Name())
-		unlessBusy(path, func() (int64, error) { return s.drop(path) })
+	for id, scanErr := range s.cidsUnder(laidPrefix) {
+		if scanErr != nil {
+			return freed, scanErr
+		}
+		unlessBusy(layOutLock(id), func() (int64, error) { return s.dropLaid(id) })
 	}
-	if err != nil || ctx.Err() != nil {
-		return freed, errors.Join(err, ctx.Err())
+	// A record that finds no room now is written later, and is no failure to free space.
+	if late := s.catchUp(ctx); !errors.Is(late, ErrFull) {
+		err = errors.Join(err, late)
 	}
-	return freed, s.db.Compact(ctx, inlinePrefix)
+	return freed, cmp.Or(ctx.Err(), err)
 }
 
 // partialSet returns the set of the partial fetch with that name, or "".
@@ -103,9 +142,11 @@ func (s *Store) dropPartial(name string) (freed int64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	if freed, err = disk.Remove(s.path(tmpDir, name)); err != nil || set == "" {
+	if freed, err = disk.Remove(s.path(tmpDir, name)); err != nil {
 		return freed, err
 	}
-	n, err := s.sweep(set)
-	return freed + n, err
+	if s.space.setPartial(name, 0); set == "" {
+		return freed, nil
+	}
+	return freed, s.abandon(set)
 }

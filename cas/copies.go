@@ -1,13 +1,10 @@
 package cas
 
 import (
-	"crypto/rand"
-	"errors"
-	"io/fs"
+	"context"
 	"maps"
 	"os"
-	"path/filepath"
-	"slices"
+	"path"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -26,68 +23,56 @@ const (
 )
 
 // copyRecord says where the one copy of a file or folder lies. The copy stays
-// while any set claims it.
+// while any set claims it. Whoever moves or removes it holds its copyLock.
 type copyRecord struct {
-	SHA1   SHA1 `cbor:"1,keyasint,omitzero"`
-	Second bool `cbor:"2,keyasint,omitempty"` // another CID had the SHA-1's path
-	Dir    bool `cbor:"3,keyasint,omitempty"`
+	SHA1   SHA1  `cbor:"1,keyasint,omitzero"`
+	Second bool  `cbor:"2,keyasint,omitempty"` // another CID had the SHA-1's path
+	Dir    bool  `cbor:"3,keyasint,omitempty"`
+	Kept   int64 `cbor:"4,keyasint,omitempty"` // bytes on the shelf or in quarantine
+	Laid   int64 `cbor:"5,keyasint,omitempty"` // bytes in the home that Collect removes
+	Bad    bool  `cbor:"6,keyasint,omitempty"` // it was found damaged
 }
 
-func (s *Store) pathOf(id cid.Cid, c copyRecord) string {
+// key returns the copy's key on the shelf, which is also its path in the home.
+func (c copyRecord) key(id cid.Cid) string {
 	switch h := c.SHA1.String(); {
 	case c.Dir:
-		return s.path(treesDir, id.String())
+		return path.Join(treesDir, id.String())
 	case c.Second:
-		return s.path(cidDir, id.String())
+		return path.Join(cidDir, id.String())
 	default:
-		return s.path(sha1Dir, h[:2], h[2:4], h[4:6], h)
+		return path.Join(sha1Dir, h[:2], h[2:4], h[4:6], h)
 	}
 }
 
-// copyPath returns where the copy of id lies, or "" if it has none.
+func copyLock(id cid.Cid) string { return copyKey(id) }
+
+// copyPath returns where in the home the copy of id belongs, or "" if it has none.
 func (s *Store) copyPath(id cid.Cid) (string, error) {
 	c, ok, err := get[copyRecord](s.db, copyKey(id))
 	if !ok {
 		return "", err
 	}
-	return s.pathOf(id, c), nil
+	return s.path(c.key(id)), nil
 }
 
-// Present is a quick look, by name and size, for the files of an object in the
-// store. One that is gone or cut short is fault.Corrupt.
-func (s *Store) Present(root cid.Cid) error {
-	return s.inView(root, AnyChannel, func(v view) error {
-		for pair, err := range s.db.Scan(claimsOf(v.root.Set)) {
-			if err != nil {
-				return err
-			}
-			id, err := cidOf(pair.Key)
-			if err != nil {
-				return err
-			}
-			it, err := v.item(id)
-			if err != nil || !it.Stored {
-				continue // a copy that was only laid out
-			}
-			path, err := v.storedPath(id)
-			if err != nil {
-				return err
-			}
-			if info, err := os.Stat(path); err != nil || info.Size() != it.Size {
-				return fault.Corrupt.Errorf("%q is missing or has another size: %s", path, v.remedy())
-			}
-		}
-		return nil
-	})
+// amend changes the record of a copy, if it has one, and counts its bytes anew.
+func (s *Store) amend(b *kv.Batch, id cid.Cid, change func(*copyRecord)) error {
+	c, ok, err := get[copyRecord](s.db, copyKey(id))
+	if ok {
+		s.counts.Used -= c.Kept + c.Laid
+		change(&c)
+		s.counts.Used += c.Kept + c.Laid
+		b.Put(copyKey(id), codec.Encode(c))
+	}
+	return err
 }
-
-// tempPath returns an unused name that the next Open clears.
-func (s *Store) tempPath() string { return s.path(tmpDir, "work-"+rand.Text()) }
 
 // staged is a whole and verified file or folder under a temporary name.
 type staged struct {
 	id   cid.Cid
 	path string
+	size int64
 	copy copyRecord
 }
 
@@ -96,51 +81,62 @@ type arrival struct {
 	staged
 	set   setID
 	guard string
+	laid  bool // it goes to the home, and only until Collect
 }
 
-// install gives synced files their final names, durably. The claims are durable
-// first, so a crash leaves no file that the index does not know. A copy of the
-// same CID is replaced, and thereby mended. It fails if a guard goes away.
-func (s *Store) install(files ...arrival) error {
-	if len(files) == 0 {
-		return nil
-	}
-	finals := make([]string, len(files))
-	for i, f := range files {
-		err := s.guarded(f.guard, func(b *kv.Batch) (err error) {
-			finals[i], err = s.claim(b, f.set, f.id, f.copy)
-			return err
+// claimAll makes the claims of files durable, which comes before they get their
+// final names, so that a crash leaves no file that the index does not know.
+func (s *Store) claimAll(files ...arrival) error {
+	for _, f := range files {
+		err := s.guarded(f.guard, func(b *kv.Batch) error {
+			if f.laid {
+				b.Put(laidKey(f.id), nil)
+			}
+			return s.claim(b, f.set, f.id, f.copy)
 		})
 		if err != nil {
 			return err
 		}
 	}
-	if err := s.db.Sync(); err != nil {
-		return err
-	}
-	dirs := map[string]bool{}
-	for i, f := range files {
-		if err := s.moveTo(f.guard, f.path, finals[i]); err != nil {
-			return err
-		}
-		for dir := filepath.Dir(finals[i]); dir != s.home; dir = filepath.Dir(dir) {
-			dirs[dir] = true
-		}
-	}
-	return disk.Sync(slices.Collect(maps.Keys(dirs))...)
+	return s.db.Sync()
 }
 
-func (s *Store) moveTo(guard, from, to string) error {
-	// Freeing a large file is slow. While it is open, that waits until after the lock.
-	if old, err := openFile(to, 0); err == nil {
-		defer old.Close()
+// install gives a claimed file its final name. A copy of the same CID is
+// replaced, and thereby mended. It fails if the guard has gone away.
+func (s *Store) install(ctx context.Context, f arrival, changed folders) error {
+	unlock, err := s.busy.lock(ctx, copyLock(f.id))
+	if err != nil {
+		return err
 	}
-	return s.guarded(guard, func(*kv.Batch) error {
-		if err := s.prepareMove(from, to); err != nil {
+	defer unlock()
+	var c copyRecord
+	err = s.guarded(f.guard, func(*kv.Batch) (err error) {
+		c, _, err = get[copyRecord](s.db, copyKey(f.id))
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if f.laid {
+		if err := s.move(f.path, s.path(c.key(f.id)), changed); err != nil {
 			return err
 		}
-		return os.Rename(from, to)
-	})
+		return s.write(func(b *kv.Batch) error {
+			b.Put(laidKey(f.id), nil)
+			return s.amend(b, f.id, func(c *copyRecord) { c.Laid = f.size })
+		})
+	}
+	if err := s.shelve(ctx, f.path, c.key(f.id), changed); err != nil {
+		return err
+	}
+	err = s.write(func(b *kv.Batch) error { return s.amend(b, f.id, func(c *copyRecord) { c.Kept = f.size }) })
+	if err != nil || !c.Bad {
+		return err
+	}
+	if err := s.syncFolders(changed); err != nil {
+		return err
+	}
+	return s.acquit(f.id, c)
 }
 
 // guarded is write, provided that the key guard exists.
@@ -157,24 +153,25 @@ func (s *Store) guarded(guard string, fn func(*kv.Batch) error) error {
 	})
 }
 
-// claim reserves the copy of id for set and returns its path. If there is no
-// copy, it will lie where c says, unless that is another file's place.
-func (s *Store) claim(b *kv.Batch, set setID, id cid.Cid, c copyRecord) (string, error) {
+// claim reserves the copy of id for set. If there is no copy, it will lie where
+// c says, unless that is another file's place.
+func (s *Store) claim(b *kv.Batch, set setID, id cid.Cid, c copyRecord) error {
 	addClaim(b, set, id)
-	if path, err := s.copyPath(id); path != "" || err != nil {
-		return path, err
+	if _, ok, err := s.db.Get(copyKey(id)); ok || err != nil {
+		return err
 	}
-	if !c.Dir {
+	if !c.Dir && !c.Second {
 		var err error
 		if _, c.Second, err = s.db.Get(takenKey(c.SHA1)); err != nil {
-			return "", err
+			return err
 		}
 		if !c.Second {
 			b.Put(takenKey(c.SHA1), id.Bytes())
 		}
 	}
+	s.counts.Used += c.Kept + c.Laid
 	b.Put(copyKey(id), codec.Encode(c))
-	return s.pathOf(id, c), nil
+	return nil
 }
 
 func addClaim(b *kv.Batch, set setID, id cid.Cid) {
@@ -184,11 +181,7 @@ func addClaim(b *kv.Batch, set setID, id cid.Cid) {
 
 // inheritClaims keeps the paths that were handed out for a set that is replaced.
 func (s *Store) inheritClaims(b *kv.Batch, from, to setID) error {
-	for pair, err := range s.db.Scan(claimsOf(from)) {
-		if err != nil {
-			return err
-		}
-		id, err := cidOf(pair.Key)
+	for id, err := range s.cidsUnder(claimsOf(from)) {
 		if err != nil {
 			return err
 		}
@@ -197,32 +190,27 @@ func (s *Store) inheritClaims(b *kv.Batch, from, to setID) error {
 	return nil
 }
 
-// evict takes path, if it exists, from its final name in one step. The caller
-// holds the store's lock, and removes the returned path once it does not.
-func (s *Store) evict(path string) (trash string, err error) {
-	trash = s.tempPath()
-	if err := os.Rename(path, trash); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		// On a full disk even a new name may not fit.
-		return trash, os.RemoveAll(path)
-	}
-	return trash, nil
-}
-
-// drop removes a final name and all under it, and returns the bytes freed.
-func (s *Store) drop(path string) (int64, error) {
-	s.mu.Lock()
-	trash, err := s.evict(path)
-	s.mu.Unlock()
-	if err != nil {
+// dropLaid removes the copy of id that Path laid out, if any, and returns its bytes.
+func (s *Store) dropLaid(id cid.Cid) (freed int64, err error) {
+	defer s.busy.lockAll(copyLock(id))()
+	if _, laid, err := s.db.Get(laidKey(id)); !laid {
 		return 0, err
 	}
-	return disk.Remove(trash)
-}
-
-func (s *Store) removeOrWarn(path string) {
-	if err := os.RemoveAll(path); err != nil {
-		s.log.Warn("cannot remove temporary data", "error", err)
+	c, ok, err := get[copyRecord](s.db, copyKey(id))
+	if !ok {
+		return 0, err
 	}
+	changed := folders{}
+	if err := s.remove(s.path(c.key(id)), changed); err != nil {
+		return 0, err
+	}
+	if err := s.syncFolders(changed); err != nil {
+		return 0, err
+	}
+	return c.Laid, s.write(func(b *kv.Batch) error {
+		b.Delete(laidKey(id))
+		return s.amend(b, id, func(c *copyRecord) { c.Laid = 0 })
+	})
 }
 
 type freshCopy struct {

@@ -56,6 +56,11 @@ func TestKilledAtAnyMoment(t *testing.T) {
 	for round := range 12 {
 		held := runAndKill(t, dir, 1+round%6, time.Duration(rng.IntN(40_000))*time.Microsecond)
 		s := openAt(t, filepath.Join(dir, "home"))
+		if round%3 == 0 { // the records must agree with the index
+			want := listing(s)
+			s = loseIndex(t, s)
+			wantListing(t, s, want)
+		}
 		for id := range held {
 			must(s.Stat(cid.MustParse(id)))
 		}

@@ -1,4 +1,4 @@
-// Package cas names content and keeps it on this machine's disk.
+// Package cas names content and keeps it on this machine's disk or in a bucket.
 //
 // A file or tree is identified by its UnixFS CID. A file also has a SHA-1,
 // and a large one has pages and a manifest with SHA-1s of their own; these

@@ -1,7 +1,6 @@
 package cas
 
 import (
-	"bytes"
 	"crypto/sha1"
 	"crypto/sha256"
 	"os"
@@ -16,23 +15,27 @@ import (
 )
 
 const (
-	// inlineBelow is the size under which a file of a tree lies in the index.
+	// inlineBelow is the size under which a file of a tree lies in its pack.
 	inlineBelow = 64 << 10
-	// batchSize is how many bytes of records are gathered for one write to the index.
+	// batchSize is how many bytes are gathered for one write to the index or a pack.
 	batchSize = 512 << 10
-	// inlineMark is the value of a reference to a block that lies in the index.
-	inlineMark = "d"
 )
 
 // draft is a set that is being filled and is no object yet. Several goroutines
 // may add to it. It ends in commit or discard, or is left for a later fetch.
 type draft struct {
-	s   *Store
-	set setID
+	s    *Store
+	set  setID
+	room *grant
+	// found is a file that lies at its final name already. It is claimed only
+	// along with the root record, so that no failure can sweep it away.
+	found *staged
 
 	mu        sync.Mutex
 	batch     kv.Batch
+	pack      packer
 	unwritten map[cid.Cid]bool // the blocks in batch
+	packed    map[shortID]bool // the blocks that this attempt has in the pack
 	staged    map[cid.Cid]staged
 	manifests [][]byte
 }
@@ -41,9 +44,8 @@ type draft struct {
 func (s *Store) newDraft(resume string) (*draft, error) {
 	var set setID
 	err := s.write(func(b *kv.Batch) error {
-		set = s.lastSet.next()
-		s.lastSet = set
-		b.Put(lastSetKey, []byte(set))
+		set = s.counts.Set.next()
+		s.counts.Set = set
 		b.Put(pendingKey(set), []byte(resume))
 		if resume != "" {
 			b.Put(resumeKey(resume), []byte(set))
@@ -54,31 +56,51 @@ func (s *Store) newDraft(resume string) (*draft, error) {
 }
 
 func (s *Store) draftOf(set setID) *draft {
-	return &draft{s: s, set: set, unwritten: map[cid.Cid]bool{}, staged: map[cid.Cid]staged{}}
+	return &draft{
+		s: s, set: set, room: &grant{space: s.space}, pack: packer{path: s.tempPath()},
+		unwritten: map[cid.Cid]bool{}, packed: map[shortID]bool{}, staged: map[cid.Cid]staged{},
+	}
 }
 
-// addInline keeps a copy of a block in the index. It writes the bytes even if
-// they are there, which mends them and cannot race with a sweep.
+// addInline keeps a block in its row. That is for blocks without the bytes of
+// files, so that names are resolved from the index alone.
 func (d *draft) addInline(id cid.Cid, block []byte) error {
-	return d.addBlock(id, location{Length: len(block), CRC: checksum(block)}, bytes.Clone(block))
+	return d.addBlock(id, location{Length: len(block), CRC: checksum(block), Data: block})
 }
 
-func (d *draft) addBlock(id cid.Cid, at location, inline []byte) error {
-	key, record, user := blocksOf(d.set)+keyOf(id), codec.Encode(at), blockUsers(id)+string(d.set)
+// addPacked keeps a block in the set's pack, once.
+func (d *draft) addPacked(id cid.Cid, block []byte) error {
+	if len(block) == 0 {
+		return d.addInline(id, nil)
+	}
+	at, short := location{Length: len(block), CRC: checksum(block), Packed: true}, shorten(id)
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.unwritten[id] = true
-	d.batch.Put(key, record)
-	if at.inline() {
-		d.batch.Put(user, []byte(inlineMark))
-		d.batch.Put(inlineKey(id), inline)
-	} else {
-		d.batch.Put(user, nil)
-	}
-	if d.batch.Size() < batchSize {
+	if d.packed[short] {
 		return nil
 	}
-	if err := d.s.needRoom(batchSize); err != nil {
+	if err := d.room.spend(int64(len(block))); err != nil {
+		return err
+	}
+	d.packed[short], at.Offset = true, d.pack.add(block)
+	return d.addLocked(id, at)
+}
+
+func (d *draft) addBlock(id cid.Cid, at location) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.addLocked(id, at)
+}
+
+func (d *draft) addLocked(id cid.Cid, at location) error {
+	key := keyOf(id)
+	d.unwritten[id] = true
+	d.batch.Put(blocksOf(d.set)+key, codec.Encode(at))
+	d.batch.Put(usersPrefix+key+"/"+string(d.set), nil)
+	if d.batch.Size()+d.pack.buffer.Len() < batchSize {
+		return nil
+	}
+	if err := d.room.spend(0); err != nil { // the index must not grow into the reserve
 		return err
 	}
 	return d.flushLocked()
@@ -168,8 +190,9 @@ func (d *draft) flush() error {
 }
 
 func (d *draft) flushLocked() error {
-	d.s.blocks.RLock()
-	defer d.s.blocks.RUnlock()
+	if err := d.pack.flush(); err != nil {
+		return err
+	}
 	clear(d.unwritten)
 	return d.s.db.Write(&d.batch)
 }

@@ -37,7 +37,8 @@ func TestExportOverwritesOnlyWhenAsked(t *testing.T) {
 	wantKind(t, export(folder, "dir", true), fault.Corrupt)
 	wantKind(t, export(file, "fresh", false), fault.Corrupt)
 	wantTree(t, out, before)
-	flip(stored, 0)
+	flip(s.path(quarantineDir, filepath.Base(stored)), 0)
+	check(s.Check(t.Context(), folder.CID, nil))
 
 	check(export(file, "link", true))
 	wantFile(t, filepath.Join(out, "dir/old"), []byte("old"))

@@ -8,19 +8,23 @@ import (
 	"errors"
 	"io"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
-	"syscall"
 
 	"github.com/ipfs/go-cid"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/surety-store/surety/cas/internal/disk"
 	"github.com/surety-store/surety/cas/internal/unixfs"
 	"github.com/surety-store/surety/internal/fault"
 )
 
 // fetchPrefix begins the name of a partial fetch and of its folder under tmp.
 const fetchPrefix = "fetch-"
+
+// stagingPack is the name of the pack in that folder.
+const stagingPack = "pack"
 
 // fetchName names the partial fetch of id on a channel. Channels share none,
 // so that a peer cannot learn what came from another.
@@ -63,12 +67,20 @@ func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOption
 	}
 	f, err := s.newFetch(name, src, o)
 	if err != nil {
+		return Object{}, s.space.explain(err)
+	}
+	held, _ := s.Stat(id) // what is not here is not damaged
+	f.room.mending = held.Damaged
+	object, err := f.run(ctx, id)
+	if err = s.space.explain(err); err != nil && f.worthResuming(err) {
+		if flushErr := f.flush(); !errors.Is(err, ErrFull) {
+			err = errors.Join(err, flushErr)
+		}
+		s.space.setPartial(name, disk.Usage(f.dir))
+		f.room.release()
 		return Object{}, err
 	}
-	object, err := f.run(ctx, id)
-	if err != nil && f.worthResuming(err) {
-		return Object{}, errors.Join(err, f.flush())
-	}
+	defer s.space.setPartial(name, 0)
 	defer s.removeOrWarn(f.dir)
 	if err == nil {
 		err = o.accept(object)
@@ -77,8 +89,8 @@ func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOption
 		f.discard()
 		return Object{}, err
 	}
-	if err := f.commit(object, o.Hold, ""); err != nil {
-		return Object{}, err
+	if err := f.commit(ctx, object, o.Hold, ""); err != nil {
+		return Object{}, s.space.explain(err)
 	}
 	f.meter.finish(object.Size)
 	return object, nil
@@ -87,8 +99,13 @@ func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOption
 // holdIfIntact spares the fetch of an object that the channel has in good order.
 func (s *Store) holdIfIntact(ctx context.Context, id cid.Cid, o FetchOptions) (object Object, held bool, err error) {
 	r, err := s.root(id, o.Hold.Channel)
-	if err != nil || r.Linked != "" || r.Damaged || (view{s: s, root: r}).checkAll(ctx, nil) != nil {
+	if err != nil || r.Linked != "" {
 		return Object{}, false, nil
+	}
+	v := s.viewOf(r)
+	v.deep = r.Damaged
+	if err := v.checkAll(ctx, &meter{}); err != nil {
+		return Object{}, fault.Of(err) == fault.Unavailable, err
 	}
 	if err := o.accept(r.Object); err != nil {
 		return Object{}, true, err
@@ -105,10 +122,13 @@ func (s *Store) FetchPage(ctx context.Context, src Source, p Place, o FetchOptio
 	if p.Dir || p.Offset < 0 || p.Length < 0 || p.Offset > unixfs.MaxSize || p.Length > unixfs.MaxSize {
 		return Object{}, fault.Invalid.Errorf("%d bytes at %d of %s are not a range of a file", p.Length, p.Offset, p.CID)
 	}
-	if err := cmp.Or(o.within(p.Length, p.Length), s.needRoom(p.Length)); err != nil {
+	if err := o.within(p.Length, p.Length); err != nil {
 		return Object{}, err
 	}
 	return s.put(ctx, PutOptions{Hold: o.Hold, Progress: o.Progress}, "", func(put *putter) (Object, error) {
+		if err := put.room.promise(p.Length); err != nil {
+			return Object{}, err
+		}
 		put.meter.total = p.Length
 		r, stop := piped(ctx, func(ctx context.Context, w io.Writer) error {
 			return Read(ctx, src, p.CID, p.Offset, p.Offset+p.Length, w)
@@ -165,8 +185,10 @@ type fetch struct {
 	src     Source
 	dir     string // of its staging files, each named by its CID
 	resumed bool
-	window  *semaphore.Weighted
-	meter   *meter
+	// earlierPack is set if the pack has blocks of an earlier attempt.
+	earlierPack bool
+	window      *semaphore.Weighted
+	meter       *meter
 	// What is known so far of the object's sizes. A file that a tree repeats counts once.
 	size, dagSize atomic.Int64
 }
@@ -187,11 +209,33 @@ func (s *Store) newFetch(name string, src Source, o FetchOptions) (*fetch, error
 	}
 	if set != "" {
 		f.draft, f.resumed = s.draftOf(set), true
-		return f, nil
+	} else if f.draft, err = s.newDraft(name); err != nil {
+		return nil, err
 	}
-	f.draft, err = s.newDraft(name)
-	return f, err
+	f.pack.path = filepath.Join(f.dir, stagingPack)
+	if info, err := os.Stat(f.pack.path); err == nil && set != "" && info.Size() > int64(len(packMagic)) {
+		f.pack.written, f.earlierPack = info.Size(), true
+	} else if err == nil {
+		return f, os.Remove(f.pack.path)
+	}
+	return f, nil
 }
+
+// keep puts a block in the pack, unless an earlier attempt has.
+func (f *fetch) keep(b Block) error {
+	if f.earlierPack {
+		if at, err := f.ownView().location(b.id); err == nil && at.Packed {
+			if old, err := f.ownView().blockIn(f.pack.path, b.id, at); err == nil {
+				old.Release()
+				return nil
+			}
+		}
+	}
+	return f.addPacked(b.id, b.data)
+}
+
+// ownView reads the rows of this fetch. It has no object to blame for what it finds.
+func (f *fetch) ownView() view { return view{s: f.s, root: rootRecord{Set: f.set}, deep: true} }
 
 func (f *fetch) run(ctx context.Context, id cid.Cid) (Object, error) {
 	top, err := f.asker(ctx).first(id)
@@ -223,7 +267,7 @@ func (f *fetch) worthResuming(err error) bool {
 	if !f.resumed && f.dagSize.Load() == 0 {
 		return false
 	}
-	if _, ok := errors.AsType[sourceError](err); ok || errors.Is(err, syscall.ENOSPC) {
+	if _, ok := errors.AsType[sourceError](err); ok || errors.Is(err, ErrFull) {
 		return true
 	}
 	return fault.Of(err) != fault.Invalid && fault.Of(err) != fault.Refused
@@ -255,7 +299,7 @@ func (f *fetch) local(id cid.Cid) (Block, bool) {
 				return b, true
 			}
 		} else if r, ok, _ := f.s.rootOfSet(set, f.opts.Hold.Channel); ok {
-			if b, err := (view{f.s, r, true}).block(id); err == nil {
+			if b, err := (view{s: f.s, root: r, deep: true}).block(id); err == nil {
 				return b, true
 			}
 		}
@@ -268,15 +312,19 @@ func (f *fetch) ownBlock(id cid.Cid) (Block, error) {
 	if err := f.reveal(id); err != nil {
 		return Block{}, err
 	}
-	v := view{f.s, rootRecord{Set: f.set}, true}
+	v := f.ownView()
 	at, err := v.location(id)
 	if err != nil {
 		return Block{}, err
 	}
-	if !at.inline() {
-		if b, err := v.blockIn(f.stagingPath(at.File.Cid), id, at); err == nil {
+	if at.Packed || !at.inline() {
+		path := f.pack.path
+		if !at.Packed {
+			path = f.stagingPath(at.File.Cid)
+		}
+		if b, err := v.blockIn(path, id, at); err == nil {
 			return b, nil
 		}
 	}
-	return v.block(id) // inline, or in a file that got its final name before a crash
+	return v.block(id) // in its row, or in a file that got its final name before a crash
 }

@@ -32,7 +32,7 @@ type fileFetch struct {
 	pipe    pipeline
 	dagSize int64
 
-	out     *disk.Writer     // nil for a file that lies in the index
+	out     *disk.Writer     // nil for a file that lies in the pack
 	earlier int64            // bytes that an earlier attempt left in out
 	inPlace map[int64]bool   // offsets of leaves that were found intact there
 	asked   map[cid.Cid]bool // blocks on their way
@@ -62,7 +62,7 @@ func (f *fetch) fetchFile(ctx context.Context, first loaded, top bool) (Object, 
 	}
 	it := aliases.item()
 	if it.Top, it.Stored = top, stored; stored {
-		if err := f.stage(staged{ff.id, f.stagingPath(ff.id), copyRecord{SHA1: it.SHA1}}); err != nil {
+		if err := f.stage(staged{ff.id, f.stagingPath(ff.id), it.Size, copyRecord{SHA1: it.SHA1}}); err != nil {
 			return Object{}, err
 		}
 	}
@@ -81,7 +81,7 @@ func (ff *fileFetch) openStaging(size int64) error {
 			return err
 		}
 	}
-	if err := ff.s.needRoom(size - ff.earlier); err != nil {
+	if err := ff.room.promise(size - ff.earlier); err != nil {
 		return err
 	}
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
@@ -140,14 +140,15 @@ func (ff *fileFetch) write(offset int64, data []byte) (err error) {
 		delete(ff.inPlace, offset)
 		ff.out.Skip(len(data))
 	default:
-		if err = ff.s.needRoom(int64(len(data))); err == nil {
+		if err = ff.room.spend(int64(len(data))); err == nil {
 			_, err = ff.out.Write(data)
 		}
 	}
 	return err
 }
 
-// record indexes a block: a leaf as a range of the file, any other inline.
+// record indexes a block: a leaf as a range of the file, a node in its row, and
+// any other in the pack.
 func (ff *fileFetch) record(offset int64, b loaded) error {
 	if ff.recent[b.id] {
 		return nil
@@ -157,16 +158,19 @@ func (ff *fileFetch) record(offset int64, b loaded) error {
 	}
 	ff.recent[b.id] = true
 	wrapping := len(b.data) - len(b.Data)
-	if ff.out == nil || len(b.Node.Links) > 0 || wrapping > maxWrapping {
+	switch branches := len(b.Node.Links) > 0; {
+	case branches && len(b.Data) == 0:
 		return ff.addInline(b.id, b.data)
+	case branches || ff.out == nil || wrapping > maxWrapping:
+		return ff.keep(b.Block)
 	}
 	at := location{File: wireCID{ff.id}, Offset: offset, Length: len(b.Data), CRC: checksum(b.data)}
 	if wrapping > 0 {
 		start := bytes.Index(b.data, b.Data)
 		if start < 0 {
-			return ff.addInline(b.id, b.data)
+			return ff.keep(b.Block)
 		}
 		at.Before, at.After = b.data[:start], b.data[start+len(b.Data):]
 	}
-	return ff.addBlock(b.id, at, nil)
+	return ff.addBlock(b.id, at)
 }

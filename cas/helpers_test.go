@@ -61,8 +61,10 @@ func wantKind(t testing.TB, err error, kind fault.Kind, mentions ...string) {
 
 func newStore(t testing.TB) *Store { return openAt(t, t.TempDir()) }
 
-func openAt(t testing.TB, home string) *Store {
-	s := must(Open(home, Options{}))
+func openAt(t testing.TB, home string) *Store { return openWith(t, home, Options{}) }
+
+func openWith(t testing.TB, home string, o Options) *Store {
+	s := must(Open(home, o))
 	t.Cleanup(func() { check(s.Close()) })
 	return s
 }
@@ -205,13 +207,14 @@ func flip(path string, offset int64) {
 func wantEmpty(t testing.TB, s *Store) {
 	t.Helper()
 	for pair, err := range s.db.Scan("/") {
-		if check(err); "/"+pair.Key != versionKey && "/"+pair.Key != lastSetKey {
+		if check(err); "/"+pair.Key != versionKey && "/"+pair.Key != countsKey && "/"+pair.Key != scrubKey {
 			t.Fatalf("the index still has %q", pair.Key)
 		}
 	}
-	for _, dir := range []string{sha1Dir, cidDir, treesDir, tmpDir} {
+	for _, dir := range storeDirs()[1:] {
 		wantTree(t, s.path(dir), nil)
 	}
+	equal(t, "bytes in use", s.Used(), 0)
 }
 
 // spy is a Source that counts requests, and fails those after the first limit.

@@ -1,6 +1,7 @@
 package cas
 
 import (
+	"errors"
 	"iter"
 	"slices"
 
@@ -90,7 +91,7 @@ func (s *Store) AddHold(root cid.Cid, h Hold) error {
 	if err := h.validate(); err != nil {
 		return err
 	}
-	return s.update(func(b *kv.Batch) error {
+	err := s.write(func(b *kv.Batch) error {
 		r, err := s.root(root, AnyChannel)
 		if err != nil {
 			return err
@@ -98,63 +99,87 @@ func (s *Store) AddHold(root cid.Cid, h Hold) error {
 		if r.Linked != "" && h.Reason != Shared {
 			return fault.NotFound.Errorf("%s is only shared from %q, and not in the store: put it", root, r.Linked)
 		}
-		r.add(h)
-		b.Put(rootKey(root), codec.Encode(r))
+		before := slices.Clone(r.Holds)
+		if r.add(h); !slices.Equal(r.Holds, before) {
+			s.putRoot(b, r)
+		}
 		return nil
 	})
+	if err != nil {
+		return s.space.explain(err)
+	}
+	return s.record(root)
 }
 
 // Release durably removes a hold, if it is there. With the last hold go all
-// the object's bytes that no other object uses.
-func (s *Store) Release(root cid.Cid, h Hold) error {
-	var dead setID
-	err := s.update(func(b *kv.Batch) error {
-		r, ok, err := get[rootRecord](s.db, rootKey(root))
-		if !ok {
+// the object's bytes that no other object uses. It works on a full disk.
+func (s *Store) Release(root cid.Cid, h Hold) error { return s.ReleaseAll([]cid.Cid{root}, h) }
+
+// ReleaseAll is Release for many objects, which share their syncs. After an
+// error some of them may be released.
+func (s *Store) ReleaseAll(roots []cid.Cid, h Hold) error {
+	for step := range slices.Chunk(roots, sweepStep) {
+		var dead []setID
+		for _, root := range step {
+			err := s.write(func(b *kv.Batch) error {
+				set, err := s.dropHold(b, root, h)
+				if set != "" {
+					dead = append(dead, set)
+				}
+				return err
+			})
+			if err != nil {
+				return err
+			}
+		}
+		// A record that finds no room is written later.
+		if err := s.record(step...); err != nil && !errors.Is(err, errNoRoomForRecord) {
 			return err
 		}
-		if r.Holds = slices.DeleteFunc(r.Holds, h.same); len(r.Holds) > 0 {
-			b.Put(rootKey(root), codec.Encode(r))
-			return nil
-		}
-		b.Delete(rootKey(root))
-		b.Delete(damagedKey(root))
-		dead = r.Set
-		retire(b, dead)
-		return nil
-	})
-	if err != nil || dead == "" {
-		return err
-	}
-	_, err = s.sweep(dead)
-	return err
-}
-
-// ReleaseAll is Release for many objects at once.
-func (s *Store) ReleaseAll(roots []cid.Cid, h Hold) error {
-	for _, root := range roots {
-		if err := s.Release(root, h); err != nil {
+		if err := s.sweep(dead...); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// retire marks a set for sweeping.
-func retire(b *kv.Batch, set setID) {
-	b.Delete(liveKey(set))
-	b.Put(pendingKey(set), nil)
+// dropHold returns the object's set if this was its last hold.
+func (s *Store) dropHold(b *kv.Batch, root cid.Cid, h Hold) (dead setID, _ error) {
+	r, ok, err := get[rootRecord](s.db, rootKey(root))
+	if !ok || !slices.ContainsFunc(r.Holds, h.same) {
+		return "", err
+	}
+	if r.Holds = slices.DeleteFunc(r.Holds, h.same); len(r.Holds) > 0 {
+		s.putRoot(b, r)
+		return "", nil
+	}
+	b.Delete(rootKey(root))
+	b.Delete(damagedKey(root))
+	s.markUnrecorded(b, root)
+	retire(b, r.Set)
+	return r.Set, nil
 }
 
-// write runs fn under the store's lock and applies its writes.
+// write runs fn under the store's lock and applies its writes, along with its
+// changes to the counts.
 func (s *Store) write(fn func(*kv.Batch) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var b kv.Batch
-	if err := fn(&b); err != nil {
-		return err
+	before := s.counts
+	err := fn(&b)
+	if s.counts != before {
+		b.Put(countsKey, codec.Encode(s.counts))
 	}
-	return s.db.Write(&b)
+	if err == nil && b.Size() > 0 {
+		err = s.db.Write(&b)
+	}
+	if err != nil {
+		s.counts = before
+	} else if s.counts.Used != before.Used {
+		s.space.setStored(s.counts.Used)
+	}
+	return err
 }
 
 // update is write, made durable.

@@ -23,26 +23,34 @@ type setID string
 
 // The keys of the index. docs/store.md lists them with their values.
 const (
-	versionKey    = "/version"
-	lastSetKey    = "/last"
-	rootPrefix    = "/o/"
-	pendingPrefix = "/w/"
-	damagedPrefix = "/x/"
-	inlinePrefix  = "/d/"
+	versionKey       = "/version"
+	countsKey        = "/counts"
+	scrubKey         = "/scrub"
+	rootPrefix       = "/o/"
+	pendingPrefix    = "/w/"
+	retiredPrefix    = "/z/"
+	unrecordedPrefix = "/u/"
+	damagedPrefix    = "/x/"
+	laidPrefix       = "/l/"
+	usersPrefix      = "/B/"
 )
 
 func rootKey(id cid.Cid) string            { return rootPrefix + keyOf(id) }
+func unrecordedKey(id cid.Cid) string      { return unrecordedPrefix + keyOf(id) }
 func damagedKey(id cid.Cid) string         { return damagedPrefix + keyOf(id) }
+func flawsOf(set setID) string             { return "/y/" + string(set) + "/" }
 func liveKey(set setID) string             { return "/s/" + string(set) }
 func pendingKey(set setID) string          { return pendingPrefix + string(set) }
+func retiredKey(set setID) string          { return retiredPrefix + string(set) }
 func resumeKey(name string) string         { return "/r/" + name }
-func inlineKey(id cid.Cid) string          { return inlinePrefix + keyOf(id) }
+func packKey(set setID) string             { return "/k/" + string(set) }
 func blocksOf(set setID) string            { return "/b/" + string(set) + "/" }
-func blockUsers(id cid.Cid) string         { return "/B/" + keyOf(id) + "/" }
+func blockUsers(id cid.Cid) string         { return usersPrefix + keyOf(id) + "/" }
 func itemsOf(set setID) string             { return "/i/" + string(set) + "/" }
 func claimsOf(set setID) string            { return "/c/" + string(set) + "/" }
 func claimants(id cid.Cid) string          { return "/C/" + keyOf(id) + "/" }
 func copyKey(id cid.Cid) string            { return "/f/" + keyOf(id) }
+func laidKey(id cid.Cid) string            { return laidPrefix + keyOf(id) }
 func takenKey(h SHA1) string               { return "/p/" + h.String() }
 func aliasesOf(h SHA1, r aliasRank) string { return "/a/" + h.String() + "/" + string(r) + "/" }
 
@@ -59,6 +67,33 @@ func cidOf(key string) (cid.Cid, error) {
 	return cid.Undef, fault.Corrupt.Errorf("the index has the malformed key %q: %w", key, err)
 }
 
+// cidsUnder yields the CIDs in which the keys under prefix end.
+func (s *Store) cidsUnder(prefix string) iter.Seq2[cid.Cid, error] {
+	return func(yield func(cid.Cid, error) bool) {
+		for pair, err := range s.db.Scan(prefix) {
+			var id cid.Cid
+			if err == nil {
+				id, err = cidOf(pair.Key)
+			}
+			if !yield(id, err) {
+				return
+			}
+		}
+	}
+}
+
+// counts are the index's running totals.
+type counts struct {
+	Set     setID  `cbor:"1,keyasint"` // the latest
+	Changes uint64 `cbor:"2,keyasint"` // of root records
+	Used    int64  `cbor:"3,keyasint"` // bytes of copies and packs
+}
+
+func (set setID) valid() bool {
+	_, err := strconv.ParseUint(string(set), 16, 64)
+	return err == nil && len(set) == 16
+}
+
 func (set setID) next() setID {
 	n, _ := strconv.ParseUint(string(set), 16, 64) // zero before the first set
 	digits := strconv.FormatUint(n+1, 16)
@@ -72,15 +107,16 @@ type rootRecord struct {
 	Since   setID  `cbor:"3,keyasint"` // the object's first set
 	Holds   []Hold `cbor:"4,keyasint"`
 	Linked  string `cbor:"5,keyasint,omitempty"`
-	Damaged bool   `cbor:"6,keyasint,omitempty"`
+	Pack    int64  `cbor:"6,keyasint,omitempty"` // the size of the set's pack, if it has one
+	Damaged bool   `cbor:"7,keyasint,omitempty"`
 }
 
 func (r rootRecord) visible(channel string) bool {
 	return channel == AnyChannel || slices.ContainsFunc(r.Holds, func(h Hold) bool { return h.Channel == channel })
 }
 
-// location says where the bytes of a block lie: in the index, or as Length
-// bytes of a file, which a leaf that is not raw wraps in Before and After.
+// location says where the bytes of a block lie: in Data, in its set's pack, or
+// as Length bytes of a file, which a leaf that is not raw wraps in Before and After.
 type location struct {
 	File   wireCID `cbor:"1,keyasint,omitempty"`
 	Offset int64   `cbor:"2,keyasint,omitempty"`
@@ -88,8 +124,11 @@ type location struct {
 	CRC    uint32  `cbor:"4,keyasint"` // of the whole block
 	Before []byte  `cbor:"5,keyasint,omitempty"`
 	After  []byte  `cbor:"6,keyasint,omitempty"`
+	Packed bool    `cbor:"7,keyasint,omitempty"`
+	Data   []byte  `cbor:"8,keyasint,omitempty"`
 }
 
+// inline reports whether the block lies in no file of its own.
 func (l location) inline() bool { return !l.File.Defined() }
 
 // item describes something in a set that has a name: a file, folder, symbolic

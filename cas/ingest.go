@@ -63,14 +63,14 @@ func fill(ctx context.Context, r io.Reader, buf []byte) (n int, ended bool, err 
 }
 
 // hashToFile is hashStream that also writes a new read-only file, not yet synced.
-func (s *Store) hashToFile(ctx context.Context, r io.Reader, m *meter, path string) (hashed, error) {
+func hashToFile(ctx context.Context, r io.Reader, m *meter, room *grant, path string) (hashed, error) {
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o444)
 	if err != nil {
 		return hashed{}, err
 	}
 	w := disk.Writer{File: f}
 	h, err := hashStream(ctx, r, m, func(data []byte) error {
-		if err := s.needRoom(int64(len(data))); err != nil {
+		if err := room.spend(int64(len(data))); err != nil {
 			return err
 		}
 		_, err := w.Write(data)

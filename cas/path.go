@@ -2,6 +2,7 @@ package cas
 
 import (
 	"context"
+	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -18,7 +19,7 @@ import (
 // bytes; the error is fault.Corrupt if they are damaged. A shared file has its
 // outside path. Small files of trees, pages and manifests are laid out under
 // sha1/, and folders under trees/. The files are read-only, and last until the
-// object is released or, for a folder, until Collect.
+// object is released. Folders, and copies of what lies in a bucket, last until Collect.
 func (s *Store) Path(ctx context.Context, p Place) (path string, err error) {
 	err = s.inView(p.Root.CID, AnyChannel, func(v view) error {
 		it, err := v.item(p.CID)
@@ -30,25 +31,28 @@ func (s *Store) Path(ctx context.Context, p Place) (path string, err error) {
 			path, err = v.layOutFolder(ctx, p.CID)
 		case p.Page:
 			path, err = v.layOut(ctx, p.CID, p.Offset, p.Offset+p.Length)
-		case it.Stored || it.Outside != "":
+		case it.Outside != "":
+			path, err = it.Outside, v.compare(ctx, it.Outside, p.CID, it, io.Discard)
+		case it.Stored && !s.remote:
 			path, err = v.checkedPath(ctx, p.CID, it)
 		default:
-			path, err = v.layOutInline(ctx, p.CID, it)
+			path, err = v.layOutFile(ctx, p.CID, it)
 		}
 		return err
 	})
 	if err != nil {
-		return "", err
+		return "", s.space.explain(err)
 	}
 	return path, nil
 }
 
+// checkedPath returns the final name of a file that is stored in the home.
 func (v view) checkedPath(ctx context.Context, id cid.Cid, it item) (string, error) {
-	path, err := v.filePath(id)
-	if err != nil || it.Stored && v.s.isFresh(id, path) {
+	path, err := v.s.copyPath(id)
+	if err != nil || v.s.isFresh(id, path) {
 		return path, err
 	}
-	return path, v.compare(ctx, path, id, it.Size, io.Discard)
+	return path, v.checkStored(ctx, id, it, io.Discard)
 }
 
 // claimed returns the path of the copy of id if this object claims it, or "".
@@ -59,9 +63,9 @@ func (v view) claimed(id cid.Cid) (string, error) {
 	return v.s.copyPath(id)
 }
 
-func (v view) layOutInline(ctx context.Context, id cid.Cid, it item) (string, error) {
+func (v view) layOutFile(ctx context.Context, id cid.Cid, it item) (string, error) {
 	path, err := v.claimed(id)
-	if err != nil || path != "" && v.compare(ctx, path, id, it.Size, io.Discard) == nil {
+	if err != nil || path != "" && v.compare(ctx, path, id, it, io.Discard) == nil {
 		return path, err
 	}
 	return v.layOut(ctx, id, 0, -1)
@@ -71,8 +75,9 @@ func (v view) layOutInline(ctx context.Context, id cid.Cid, it item) (string, er
 func (v view) layOut(ctx context.Context, id cid.Cid, start, end int64) (string, error) {
 	r, stop := piped(ctx, func(ctx context.Context, w io.Writer) error { return v.copyOut(ctx, id, start, end, w) })
 	defer stop()
-	temp := v.s.tempPath()
-	h, err := v.s.hashToFile(ctx, r, &meter{}, temp)
+	temp, room := v.s.tempPath(), &grant{space: v.s.space}
+	defer room.release()
+	h, err := hashToFile(ctx, r, &meter{}, room, temp)
 	if err != nil {
 		return "", err
 	}
@@ -87,56 +92,67 @@ func (v view) layOut(ctx context.Context, id cid.Cid, start, end int64) (string,
 	if err := disk.Sync(temp); err != nil {
 		return "", err
 	}
-	return v.install(staged{id, temp, copyRecord{SHA1: h.SHA1}})
+	return v.install(ctx, staged{id, temp, h.Size, copyRecord{SHA1: h.SHA1}})
 }
 
-func (v view) install(f staged) (string, error) {
-	if err := v.s.install(arrival{f, v.root.Set, liveKey(v.root.Set)}); err != nil {
+// install gives a synced copy that was laid out its final name in the home.
+func (v view) install(ctx context.Context, f staged) (string, error) {
+	a, changed := arrival{f, v.root.Set, liveKey(v.root.Set), f.copy.Dir || v.s.remote}, folders{}
+	if err := v.s.claimAll(a); err != nil {
 		return "", err
 	}
-	return v.storedPath(f.id)
+	if err := errors.Join(v.s.install(ctx, a, changed), v.s.syncFolders(changed)); err != nil {
+		return "", err
+	}
+	c, err := v.copyOf(f.id)
+	return v.s.path(c.key(f.id)), err
 }
+
+// layOutLock is held while a folder is laid out, and keeps Collect from it.
+func layOutLock(id cid.Cid) string { return laidKey(id) }
 
 func (v view) layOutFolder(ctx context.Context, id cid.Cid) (string, error) {
 	record := copyRecord{Dir: true}
-	path := v.s.pathOf(id, record)
-	unlock, err := v.s.busy.lock(ctx, path)
+	path := v.s.path(record.key(id))
+	unlock, err := v.s.busy.lock(ctx, layOutLock(id))
 	if err != nil {
 		return "", err
 	}
 	defer unlock()
 	// With the claim made first, no other object's release takes the folder away.
+	claimed := v.s.busy.lockAll(copyLock(id))
 	err = v.s.guarded(liveKey(v.root.Set), func(b *kv.Batch) error {
-		_, err := v.s.claim(b, v.root.Set, id, record)
-		return err
+		b.Put(laidKey(id), nil)
+		return v.s.claim(b, v.root.Set, id, record)
 	})
-	if err != nil {
+	if claimed(); err != nil {
 		return "", err
 	}
 	if v.matches(ctx, id, path) {
 		return path, nil
 	}
-	temp := v.s.tempPath()
+	temp, room := v.s.tempPath(), &grant{space: v.s.space}
+	defer room.release()
 	defer v.s.removeOrWarn(temp)
 	r := &Reader{channel: AnyChannel}
 	r.view.Store(&v)
-	u := unpacker{source: r, meter: &meter{}, mode: 0o444, link: v.link}
+	u := unpacker{source: r, meter: &meter{}, mode: 0o444, room: room, link: v.link}
 	if err := u.unpack(ctx, Place{CID: id, Dir: true}, temp); err != nil {
 		return "", err
 	}
 	if err := disk.SyncTree(temp, u.entries); err != nil {
 		return "", err
 	}
-	if _, err := v.s.drop(path); err != nil {
+	if _, err := v.s.dropLaid(id); err != nil {
 		return "", err
 	}
-	return v.install(staged{id, temp, record})
+	return v.install(ctx, staged{id, temp, room.written, record})
 }
 
 // link makes path another name of a file's copy in the store, where it can.
 func (v view) link(ctx context.Context, id cid.Cid, path string) (bool, error) {
 	it, err := v.item(id)
-	if err != nil || !it.Stored {
+	if err != nil || !it.Stored || v.s.remote {
 		return false, err
 	}
 	stored, err := v.checkedPath(ctx, id, it)
@@ -154,7 +170,7 @@ func (v view) matches(ctx context.Context, id cid.Cid, path string) bool {
 		return false
 	}
 	if !it.Dir && !it.Symlink {
-		return info.Mode().IsRegular() && v.compare(ctx, path, id, it.Size, io.Discard) == nil
+		return info.Mode().IsRegular() && v.compare(ctx, path, id, it, io.Discard) == nil
 	}
 	ask := v.asker(ctx)
 	top, err := ask.first(id)

@@ -73,7 +73,7 @@ func (s *Store) put(ctx context.Context, o PutOptions, linked string, gather fun
 	}
 	d, err := s.newDraft("")
 	if err != nil {
-		return Object{}, err
+		return Object{}, s.space.explain(err)
 	}
 	p := &putter{draft: d, shared: linked != "", meter: &meter{report: o.Progress, total: -1}}
 	object, err := gather(p)
@@ -82,10 +82,10 @@ func (s *Store) put(ctx context.Context, o PutOptions, linked string, gather fun
 	}
 	if err != nil {
 		d.discard()
-		return Object{}, err
+		return Object{}, s.space.explain(err)
 	}
-	if err := d.commit(object, o.Hold, linked); err != nil {
-		return Object{}, err
+	if err := d.commit(ctx, object, o.Hold, linked); err != nil {
+		return Object{}, s.space.explain(err)
 	}
 	p.meter.finish(object.Size)
 	return object, nil
@@ -117,7 +117,7 @@ func (p *putter) putFile(ctx context.Context, path string, top bool) (Object, er
 		where.Outside, where.Stamp = path, disk.StampOf(info)
 	case top || info.Size() >= inlineBelow:
 		where.Stored = true
-		if err := p.s.needRoom(info.Size()); err != nil {
+		if err := p.room.promise(info.Size()); err != nil {
 			return Object{}, err
 		}
 	}
@@ -129,13 +129,13 @@ func (p *putter) putStream(ctx context.Context, r io.Reader, where item) (Object
 	var (
 		h     hashed
 		temp  string
-		small []byte // all of an inline file, which is a single leaf
+		small []byte // all of a small file, which is a single leaf
 		err   error
 	)
 	switch {
 	case where.Stored:
 		temp = p.s.tempPath()
-		h, err = p.s.hashToFile(ctx, r, p.meter, temp)
+		h, err = hashToFile(ctx, r, p.meter, p.room, temp)
 	case where.Outside != "":
 		h, err = hashStream(ctx, r, p.meter)
 	default:
@@ -150,19 +150,19 @@ func (p *putter) putStream(ctx context.Context, r io.Reader, where item) (Object
 	return p.addHashed(h, where, temp, small)
 }
 
-// addHashed adds a file that has been read. A stored one waits at temp, and
-// small is all of an inline one.
+// addHashed adds a file that has been read. One that is to be stored waits at
+// temp, and small is all of one for the pack.
 func (d *draft) addHashed(h hashed, where item, temp string, small []byte) (Object, error) {
 	root, err := unixfs.BuildFile(h.leaves, d.addInline)
-	if where.Stored {
-		err = errors.Join(err, d.stage(staged{root.CID, temp, copyRecord{SHA1: h.SHA1}}))
+	if temp != "" {
+		err = errors.Join(err, d.stage(staged{root.CID, temp, h.Size, copyRecord{SHA1: h.SHA1}}))
 	}
 	for i := 0; err == nil && i < len(h.leaves); i++ {
-		at := location{Offset: int64(i) * unixfs.LeafSize, Length: int(h.leaves[i].Size), CRC: h.checksums[i]}
-		if where.Stored || where.Outside != "" {
-			at.File = wireCID{root.CID}
+		if leaf := h.leaves[i]; where.Stored || where.Outside != "" {
+			err = d.addBlock(leaf.CID, location{File: wireCID{root.CID}, Offset: int64(i) * unixfs.LeafSize, Length: int(leaf.Size), CRC: h.checksums[i]})
+		} else {
+			err = d.addPacked(leaf.CID, small)
 		}
-		err = d.addBlock(h.leaves[i].CID, at, small)
 	}
 	if err != nil {
 		return Object{}, err

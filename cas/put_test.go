@@ -167,7 +167,7 @@ func TestManifestOfSeveralBlocks(t *testing.T) {
 	root := must(buildInline([]byte("stands for 400 GB"), d.addInline))
 	it := item{Top: true, SHA1: SHA1{1}, Size: 20_000 * pageSize, Pages: make([]SHA1, 20_000)}
 	o := must(d.addFile(root, it))
-	check(d.commit(o, mine, ""))
+	check(d.commit(t.Context(), o, mine, ""))
 	p := must(s.Locate(Name{SHA1: o.Manifest}, "lab"))
 	equal(t, "more than a block", p.Length > mib, true)
 	wantFile(t, exported(t, s, p), it.manifest())

@@ -28,13 +28,14 @@ func (s *Store) Reader(root cid.Cid, channel string) (*Reader, error) {
 		return nil, err
 	}
 	r := &Reader{channel: channel}
-	r.view.Store(&view{s: s, root: record})
+	r.view.Store(new(s.viewOf(record)))
 	return r, nil
 }
 
 // Block reads and checks a block: by its CRC32C in the store, and by its hash
 // outside. The error is fault.NotFound for a block that is not the object's,
-// and fault.Corrupt for rot, a missing file or a shared file that has changed.
+// fault.Corrupt for rot, a missing file or a shared file that has changed, and
+// fault.Unavailable while the store's bucket is out of reach.
 func (r *Reader) Block(id cid.Cid) (Block, error) {
 	for {
 		v := r.view.Load()
@@ -64,9 +65,19 @@ func (r *Reader) Close() error { return nil }
 // view reads one set of an object. It takes no lock, so it fails if the object
 // is released or put again meanwhile; successor tells such a failure from damage.
 type view struct {
-	s    *Store
-	root rootRecord
-	deep bool // check hashes, not only checksums
+	s     *Store
+	root  rootRecord
+	deep  bool       // check hashes, not only checksums
+	cold  bool       // read past the page cache
+	ahead *readAhead // nil unless the pack lies in a bucket
+}
+
+func (s *Store) viewOf(r rootRecord) view {
+	v := view{s: s, root: r}
+	if s.remote && r.Pack > 0 {
+		v.ahead = &readAhead{}
+	}
+	return v
 }
 
 // successor explains the failure of a read. It returns the view to try again
@@ -75,16 +86,14 @@ func (v view) successor(channel string, failure error) (view, error) {
 	now, err := v.s.root(v.root.Object.CID, channel)
 	if err == nil && now.Set == v.root.Set {
 		err = failure
-		view{s: v.s, root: now}.noteDamage(failure)
 	}
-	v.root = now
-	return v, err
+	return v.s.viewOf(now), err
 }
 
 // inView runs fn on an object, and again if it failed because the set was replaced.
 func (s *Store) inView(root cid.Cid, channel string, fn func(view) error) error {
 	record, err := s.root(root, channel)
-	for v := (view{s: s, root: record}); err == nil; v, err = v.successor(channel, err) {
+	for v := s.viewOf(record); err == nil; v, err = v.successor(channel, err) {
 		if err = fn(v); err == nil {
 			break
 		}
@@ -118,43 +127,82 @@ func (v view) block(id cid.Cid) (Block, error) {
 	if at.inline() {
 		return v.inlineBlock(id, at)
 	}
-	path, err := v.filePath(at.File.Cid)
-	if err != nil {
-		return Block{}, err
-	}
-	return v.blockIn(path, id, at)
-}
-
-// filePath returns where the bytes of a file that is not inline lie.
-func (v view) filePath(id cid.Cid) (string, error) {
 	if v.root.Linked != "" {
-		it, err := v.item(id)
-		return it.Outside, err
+		it, err := v.item(at.File.Cid)
+		if err != nil {
+			return Block{}, err
+		}
+		return v.blockIn(it.Outside, id, at)
 	}
-	return v.storedPath(id)
+	var b Block
+	err = v.reading(at.File.Cid, func() error {
+		f, _, err := v.openStored(at.File.Cid)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		b, err = v.blockFrom(f, id, at)
+		return err
+	})
+	return b, err
 }
 
-func (v view) storedPath(id cid.Cid) (string, error) {
-	path, err := v.s.copyPath(id)
-	if err == nil && path == "" {
+func (v view) copyOf(id cid.Cid) (copyRecord, error) {
+	c, ok, err := get[copyRecord](v.s.db, copyKey(id))
+	if err == nil && !ok {
 		err = fault.Corrupt.Errorf("the index has lost the place of file %s: %s", id, v.remedy())
 	}
-	return path, err
+	return c, err
 }
 
-func (v view) inlineBlock(id cid.Cid, at location) (Block, error) {
-	data, ok, err := v.s.db.Get(inlineKey(id))
+// openStored opens the copy of a file whose bytes lie in the store.
+func (v view) openStored(id cid.Cid) (blob, copyRecord, error) {
+	c, err := v.copyOf(id)
 	if err != nil {
-		return Block{}, err
+		return nil, c, err
 	}
-	if !ok || !v.intact(id, at, data) {
-		return Block{}, fault.Corrupt.Errorf("block %s is damaged in the index: %s", id, v.remedy())
+	f, err := v.s.openCopy(id, c, v.cold)
+	if err != nil {
+		return nil, c, v.unreadable(v.s.nameOf(c.key(id)), err)
 	}
-	return Block{id, data}, nil
+	return f, c, nil
 }
 
+func (v view) openPack() (blob, error) {
+	pack, err := v.s.openKey(packName(v.root.Set), v.cold)
+	if err != nil {
+		return nil, v.unreadable(v.s.nameOf(packName(v.root.Set)), err)
+	}
+	return pack, nil
+}
+
+func (v view) inlineBlock(id cid.Cid, at location) (b Block, err error) {
+	if !at.Packed {
+		if !v.intact(id, at, at.Data) {
+			return Block{}, fault.Corrupt.Errorf("block %s is damaged in the index: %s", id, v.remedy())
+		}
+		return Block{id, at.Data}, nil
+	}
+	err = v.reading(cid.Undef, func() error {
+		pack, err := v.openPack()
+		if err != nil {
+			return err
+		}
+		defer pack.Close()
+		if v.ahead != nil {
+			pack = aheadBlob{pack, v.ahead}
+		}
+		if b, err = v.blockFrom(pack, id, at); err != nil && v.ahead != nil {
+			v.ahead.forget()
+		}
+		return err
+	})
+	return b, err
+}
+
+// blockIn reads a block from a file of this machine.
 func (v view) blockIn(path string, id cid.Cid, at location) (Block, error) {
-	f, err := openFile(path, 0)
+	f, err := openPath(path, false)
 	if err != nil {
 		return Block{}, v.unreadable(path, err)
 	}
@@ -162,11 +210,14 @@ func (v view) blockIn(path string, id cid.Cid, at location) (Block, error) {
 	return v.blockFrom(f, id, at)
 }
 
-func (v view) blockFrom(f *os.File, id cid.Cid, at location) (Block, error) {
+func (v view) blockFrom(f blob, id cid.Cid, at location) (Block, error) {
 	data := Buffer(len(at.Before) + at.Length + len(at.After))
 	n := copy(data, at.Before)
 	copy(data[n+at.Length:], at.After)
-	_, err := f.ReadAt(data[n:n+at.Length], at.Offset)
+	var err error
+	if at.Length > 0 {
+		_, err = f.ReadAt(data[n:n+at.Length], at.Offset)
+	}
 	if err == nil && v.intact(id, at, data) {
 		return Block{id, data}, nil
 	}
@@ -197,12 +248,17 @@ func (v view) damaged(path string, offset int64) error {
 
 func (v view) unreadable(path string, err error) error {
 	switch {
-	case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE), errors.Is(err, syscall.ENOMEM):
-		return err // says nothing about the file
+	case saysNothing(err), errors.Is(err, fault.Unavailable):
+		return err
 	case errors.Is(err, io.EOF):
 		return fault.Corrupt.Errorf("%q is shorter than it was: %s", path, v.remedy())
 	}
 	return fault.Corrupt.Errorf("cannot read %q: %w: %s", path, cause(err), v.remedy())
+}
+
+// saysNothing reports whether a failure to read lies with this process, and not with the file.
+func saysNothing(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
 }
 
 func (v view) remedy() string {

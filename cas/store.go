@@ -7,64 +7,76 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"syscall"
 
 	"github.com/ipfs/go-cid"
 
+	"github.com/surety-store/surety/cas/driver"
+	"github.com/surety-store/surety/cas/internal/disk"
 	"github.com/surety-store/surety/cas/internal/kv"
 	"github.com/surety-store/surety/internal/durable"
-	"github.com/surety-store/surety/internal/fault"
 )
 
 // The store's folders, under the home.
 const (
-	indexDir = "index"
-	sha1Dir  = "sha1"
-	cidDir   = "cid"
-	treesDir = "trees"
-	tmpDir   = "tmp"
+	indexDir      = "index"
+	sha1Dir       = "sha1"
+	cidDir        = "cid"
+	packsDir      = "packs"
+	recordsDir    = "records"
+	quarantineDir = "quarantine"
+	treesDir      = "trees"
+	tmpDir        = "tmp"
 )
 
-// indexReserve is the room that is left free for the index, which cannot work on a full disk.
-const indexReserve = 16 << 20
-
-func storeDirs() []string { return []string{indexDir, sha1Dir, cidDir, treesDir, tmpDir} }
+func storeDirs() []string {
+	return []string{indexDir, sha1Dir, cidDir, packsDir, recordsDir, quarantineDir, treesDir, tmpDir}
+}
 
 // Options are the options of Open.
 type Options struct {
 	Log   *slog.Logger
-	Quota int64 // the most bytes that the store may take; 0 is no limit
+	Quota int64 // the most that Used may reach; 0 is no limit
+	// Bucket, if set, is where the store's files lie in place of the home:
+	// s3://BUCKET/PREFIX?endpoint=URL&region=REGION. Owner then names this node,
+	// and a bucket that another owner uses is refused.
+	Bucket, Owner string
+
+	shelf driver.Driver // stands in for the bucket
 }
 
-// Store keeps objects on disk. It is safe for concurrent use.
+// Store keeps objects on disk or in a bucket. It is safe for concurrent use.
 type Store struct {
-	home  string
-	quota int64
-	log   *slog.Logger
-	db    *kv.DB
-	busy  keyedLock // fetches, lay-outs and checks of shared files
+	home   string
+	log    *slog.Logger
+	db     *kv.DB
+	seal   seal
+	space  *space
+	shelf  driver.Driver
+	remote bool   // the shelf is a bucket
+	bucket string // its URL, for messages
+	syncs  disk.SyncGroup
+	// busy has the locks of fetches, lay-outs and checks of shared files, and
+	// under those the locks of records or of copies.
+	busy keyedLock
 
-	// sweeping admits one sweep at a time, so that while it runs the
-	// references of other sets can only grow. It is taken before the others.
-	sweeping sync.Mutex
-	garbage  int64 // inline bytes deleted since the last compaction
+	life  context.Context // of the requests that no caller's context bounds
+	close func() error
 
-	// blocks is held for reading to add references to blocks, and for writing
-	// to count and drop them.
-	blocks sync.RWMutex
-
-	// mu guards root records, claims, the final names and the fields below.
-	// It is never held during a sync.
+	// mu guards root records, claims and the fields below. It is never held
+	// while a file is touched.
 	mu       sync.Mutex
-	lastSet  setID
+	counts   counts
 	replaced int // how often an object got a new set
 	watchers map[chan struct{}]bool
 	fresh    map[cid.Cid]freshCopy
 }
 
-// Open opens or makes the store in home, clears what crashed puts left and
-// keeps partial fetches. The caller sees to it that only one process does so.
+// Open opens or makes the store in home, clears what crashed puts left and keeps
+// partial fetches. An index that is missing or damaged is rebuilt first. The
+// caller sees to it that only one process has the store open.
 func Open(home string, o Options) (*Store, error) {
 	s, err := open(home, o)
 	if err != nil {
@@ -83,45 +95,57 @@ func open(home string, o Options) (*Store, error) {
 			return nil, err
 		}
 	}
-	log := o.Log
-	if log == nil {
-		log = slog.New(slog.DiscardHandler)
+	life, end := context.WithCancel(context.Background())
+	s := &Store{
+		home: home, log: o.Log, life: life, space: newSpace(home, o.Quota),
+		watchers: map[chan struct{}]bool{}, fresh: map[cid.Cid]freshCopy{},
 	}
-	db, err := kv.Open(filepath.Join(home, indexDir), log)
-	if err != nil {
+	if s.log == nil {
+		s.log = slog.New(slog.DiscardHandler)
+	}
+	if err := s.openShelf(o); err != nil {
+		end()
 		return nil, err
 	}
-	s := &Store{home: home, log: log, db: db, quota: o.Quota, watchers: map[chan struct{}]bool{}, fresh: map[cid.Cid]freshCopy{}}
-	if err := s.load(); err != nil {
-		return nil, errors.Join(err, db.Close())
+	indexed, err := s.openIndex()
+	if err != nil {
+		end()
+		return nil, errors.Join(err, s.shelf.Close())
 	}
-	if err := s.clearCrashed(); err != nil {
-		// What is held can still be read, and the next start tries again.
-		log.Warn("cannot clear the remains of interrupted work", "error", err)
+	s.close = sync.OnceValue(func() error {
+		end()
+		return errors.Join(s.closeIndex(), s.shelf.Close())
+	})
+	if err := s.start(o, indexed); err != nil {
+		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
 }
 
-func (s *Store) load() error {
-	version, ok, err := s.db.Get(versionKey)
-	switch {
-	case err != nil:
+func (s *Store) start(o Options, indexed bool) error {
+	indexed, reached, err := s.attach(o, indexed)
+	if err != nil {
 		return err
-	case !ok:
-		var b kv.Batch
-		b.Put(versionKey, []byte(formatVersion))
-		return s.db.Write(&b)
-	case string(version) != formatVersion:
-		return fault.Invalid.Errorf("it has format %q and this program reads %q: upgrade Surety", version, formatVersion)
 	}
-	last, _, err := s.db.Get(lastSetKey)
-	s.lastSet = setID(last)
-	return err
+	err = s.clearCrashed()
+	if !indexed {
+		if err := s.rebuild(); err != nil {
+			return err
+		}
+	}
+	if reached {
+		err = errors.Join(err, s.catchUp(s.life))
+	}
+	if err != nil {
+		// What is held can still be read, and the next start tries again.
+		s.log.Warn("cannot clear the remains of interrupted work", "error", err)
+	}
+	return nil
 }
 
-// Close closes the index. Calls that are still running fail, and lose nothing
+// Close closes the store. Calls that are still running fail, and lose nothing
 // that was acknowledged.
-func (s *Store) Close() error { return s.db.Close() }
+func (s *Store) Close() error { return s.close() }
 
 func (s *Store) path(parts ...string) string {
 	return filepath.Join(s.home, filepath.Join(parts...))
@@ -152,6 +176,21 @@ func (l *keyedLock) lock(ctx context.Context, key string) (unlock func(), err er
 		case <-released:
 		case <-ctx.Done():
 			return nil, ctx.Err()
+		}
+	}
+}
+
+// lockAll waits for the locks of several keys, which it takes in their order so
+// that two callers cannot each wait for the other.
+func (l *keyedLock) lockAll(keys ...string) (unlock func()) {
+	var unlocks []func()
+	for _, key := range slices.Compact(slices.Sorted(slices.Values(keys))) {
+		unlock, _ := l.lock(context.Background(), key) // it fails only with its context
+		unlocks = append(unlocks, unlock)
+	}
+	return func() {
+		for _, unlock := range unlocks {
+			unlock()
 		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/surety-store/surety/cas/internal/disk"
 	"github.com/surety-store/surety/cas/internal/kv"
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -74,16 +75,18 @@ func TestBytesAreStoredOnceAndOutliveOneUser(t *testing.T) {
 	wantEmpty(t, s)
 }
 
-func TestReleaseShrinksTheIndex(t *testing.T) {
+func TestSmallFilesLieOnceInAPack(t *testing.T) {
 	s, entries := newStore(t), tree{}
-	for i := range 200 {
-		entries[fmt.Sprint(i)] = string(random(byte(i), 50_000))
+	for i := range 400 {
+		entries[fmt.Sprint(i)] = string(random(byte(i%200), 50_000))
 	}
 	o := putPath(t, s, writeTree(t, entries), mine)
 	s = reopen(t, s)
-	equal(t, "inline", must(s.db.Usage(inlinePrefix)) > 9*mib, true)
+	equal(t, "files in the pack", disk.Usage(s.path(packsDir))/500_000, 20)
+	equal(t, "counted", s.Used(), disk.Usage(s.path(packsDir)))
+	equal(t, "none in the index", disk.Usage(s.path(indexDir)) < mib, true)
 	check(s.Release(o.CID, mine))
-	equal(t, "freed", must(s.db.Usage(inlinePrefix)) < mib, true)
+	wantEmpty(t, s)
 }
 
 func TestSecondFileWithOneSHA1(t *testing.T) {
@@ -118,7 +121,7 @@ func TestDamageIsNoticedAndMendedByPut(t *testing.T) {
 		t.Log(name)
 		damage()
 		wantKind(t, s.Check(t.Context(), o.CID, nil), fault.Corrupt, path)
-		wantKind(t, failure(s.Path(t.Context(), p)), fault.Corrupt, path)
+		wantKind(t, failure(s.Path(t.Context(), p)), fault.Corrupt, o.SHA1.String())
 		putBytes(t, s, data, mine)
 		check(s.Check(t.Context(), o.CID, nil))
 	}
@@ -133,11 +136,11 @@ func TestFreshFileIsStillChecked(t *testing.T) {
 	wantKind(t, failure(s.Path(t.Context(), placeOf(s, o))), fault.Corrupt)
 }
 
-func TestDamageInTheIndex(t *testing.T) {
+func TestDamageInAPack(t *testing.T) {
 	s, root := newStore(t), writeTree(t, tree{"dir/note": "text"})
 	o := putPath(t, s, root, mine)
 	p := placeOf(s, o, "dir", "note")
-	check(s.write(func(b *kv.Batch) error { b.Put(inlineKey(p.CID), []byte("test")); return nil }))
+	flip(s.path(packName(must(s.root(o.CID, AnyChannel)).Set)), int64(len(packMagic)))
 	wantKind(t, s.Check(t.Context(), o.CID, nil), fault.Corrupt, "dir/note")
 	wantKind(t, failure(s.Path(t.Context(), p)), fault.Corrupt)
 	putPath(t, s, root, mine)
@@ -169,14 +172,24 @@ func TestLaidOutCopies(t *testing.T) {
 // Workers put, fetch, read and release objects that have blocks and files in
 // common. Whatever a worker holds must be whole, whatever the others do.
 func TestReleaseBesideOtherWork(t *testing.T) {
-	s, origin, large := newStore(t), newStore(t), random(1, 70_000)
+	t.Run("home", func(t *testing.T) { workBesideReleases(t, newStore(t)) })
+	t.Run("bucket", func(t *testing.T) {
+		b := newBucket(t)
+		s := openWith(t, t.TempDir(), b.options())
+		workBesideReleases(t, s)
+		b.wantEmpty(t, s)
+	})
+}
+
+func workBesideReleases(t *testing.T, s *Store) {
+	origin, large := newStore(t), random(1, 70_000)
 	var wg sync.WaitGroup
 	for worker := range 6 {
 		entries := tree{"large": string(large), "small": "common", "own": fmt.Sprint(worker % 2)}
 		root, h := writeTree(t, entries), Hold{Channel: fmt.Sprint(worker / 2), Reason: Own + Reason(worker%2*2)}
 		o := putPath(t, origin, root, mine)
 		wg.Go(func() {
-			for round := range 12 {
+			for round := range 8 {
 				if (round+worker)%2 == 0 {
 					putPath(t, s, root, h)
 				} else {
@@ -184,9 +197,13 @@ func TestReleaseBesideOtherWork(t *testing.T) {
 				}
 				check(s.Check(t.Context(), o.CID, nil))
 				must(s.Locate(Name{SHA1: sha1Of(large)}, h.Channel))
-				if got := must(os.ReadFile(must(s.Path(t.Context(), placeOf(s, o, "small"))))); !bytes.Equal(got, []byte("common")) {
-					t.Errorf("read %q", got)
+				// Only a bucket's local copy is Collect's to take.
+				got, err := os.ReadFile(must(s.Path(t.Context(), placeOf(s, o, "small"))))
+				if !bytes.Equal(got, []byte("common")) && (!s.remote || !errors.Is(err, os.ErrNotExist)) {
+					t.Errorf("read %q: %v", got, err)
 				}
+				must(s.Path(t.Context(), placeOf(s, o)))
+				equal(t, "damaged", must(s.Stat(o.CID)).Damaged, false)
 				must(s.Collect(t.Context()))
 				check(s.Release(o.CID, h))
 			}

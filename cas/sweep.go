@@ -1,147 +1,175 @@
 package cas
 
 import (
-	"context"
 	"errors"
-	"io/fs"
-	"maps"
-	"os"
-	"path/filepath"
-	"slices"
 
 	"github.com/ipfs/go-cid"
 
-	"github.com/surety-store/surety/cas/internal/disk"
 	"github.com/surety-store/surety/cas/internal/kv"
 )
 
-const (
-	// sweepStep is how many records a sweep drops each time that it takes a lock.
-	sweepStep = 256
-	// compactAbove is the least garbage in the index that is worth a compaction.
-	compactAbove = 1 << 20
-)
+// sweepStep is how many objects, copies or records are dropped in one step,
+// and so share its syncs.
+const sweepStep = 256
 
-// sweep deletes a set that is no object, with the bytes that only it uses, and
-// returns how many those were. Its pending mark goes last, so that a sweep that
-// is cut short is done again.
-func (s *Store) sweep(set setID) (freed int64, err error) {
-	s.sweeping.Lock()
-	defer s.sweeping.Unlock()
-	if freed, err = s.sweepCopies(set); err != nil {
-		return freed, err
-	}
-	var inline int64
-	dropBlock := func(b *kv.Batch, id cid.Cid, value []byte) error {
-		n, err := s.dropBlock(b, set, id, value)
-		inline += n
-		return err
-	}
-	dropItem := func(b *kv.Batch, id cid.Cid, value []byte) error {
-		it, err := decode[item](value)
-		for key := range it.aliases(set, id) {
-			b.Delete(key)
-		}
-		return err
-	}
-	dropClaim := func(b *kv.Batch, id cid.Cid, _ []byte) error { return s.dropClaim(b, set, id) }
-	err = errors.Join(
-		s.drain(claimsOf(set), s.write, dropClaim),
-		s.drain(itemsOf(set), s.write, dropItem),
-		s.drain(blocksOf(set), s.writeBlocks, dropBlock),
-	)
-	if err == nil {
-		err = s.write(func(b *kv.Batch) error { return s.settle(b, set) })
-	}
+// retire marks a set for sweeping.
+func retire(b *kv.Batch, set setID) {
+	b.Delete(liveKey(set))
+	b.Put(retiredKey(set), nil)
+}
+
+// abandon retires and sweeps a set that never became an object.
+func (s *Store) abandon(set setID) error {
+	err := s.write(func(b *kv.Batch) error {
+		retire(b, set)
+		return s.settle(b, set)
+	})
 	if err != nil {
-		return freed, err
-	}
-	return freed + inline, s.compactIfDue(inline)
-}
-
-func (s *Store) sweepOrWarn(set setID) {
-	if _, err := s.sweep(set); err != nil {
-		s.log.Warn("cannot free unused data now", "error", err)
-	}
-}
-
-// writeBlocks is write for changes that rest on the count of a block's references.
-func (s *Store) writeBlocks(fn func(*kv.Batch) error) error {
-	s.blocks.Lock()
-	defer s.blocks.Unlock()
-	var b kv.Batch
-	if err := fn(&b); err != nil {
 		return err
+	}
+	return s.sweep(set)
+}
+
+// stake is the claim of a set on a copy.
+type stake struct {
+	set setID
+	id  cid.Cid
+}
+
+// sweep deletes retired sets, with the bytes that only they use. Their marks go
+// last, so that a sweep that is cut short is done again. Sweeps run beside each
+// other and beside writes: they lock only the copies that they are removing.
+func (s *Store) sweep(sets ...setID) error {
+	if err := s.dropPacks(sets); err != nil {
+		return err
+	}
+	var step []stake
+	for _, set := range sets {
+		for id, err := range s.cidsUnder(claimsOf(set)) {
+			if step = append(step, stake{set, id}); err == nil && len(step) == sweepStep {
+				step, err = nil, s.dropClaims(step)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	if err := s.dropClaims(step); err != nil {
+		return err
+	}
+	var b kv.Batch
+	for _, set := range sets {
+		if err := s.dropRows(&b, set); err != nil {
+			return err
+		}
+		b.Delete(retiredKey(set))
 	}
 	return s.db.Write(&b)
 }
 
-// drain deletes the records under prefix in steps, each along with what drop adds.
-func (s *Store) drain(prefix string, write func(func(*kv.Batch) error) error, drop func(*kv.Batch, cid.Cid, []byte) error) error {
-	for from := ""; ; {
-		page, err := s.db.Page(prefix, from, sweepStep)
-		if err != nil || len(page) == 0 {
+func (s *Store) sweepOrWarn(sets ...setID) {
+	if err := s.sweep(sets...); err != nil {
+		s.log.Warn("cannot free unused data now", "error", err)
+	}
+}
+
+// dropPacks durably removes the packs of sets.
+func (s *Store) dropPacks(sets []setID) error {
+	var packed []setID
+	for _, set := range sets {
+		if _, ok, err := s.db.Get(packKey(set)); err != nil {
 			return err
+		} else if ok {
+			packed = append(packed, set)
 		}
-		err = write(func(b *kv.Batch) error {
-			for _, pair := range page {
-				id, err := cidOf(pair.Key)
-				if err == nil {
-					err = drop(b, id, pair.Value)
-				}
-				if err != nil {
-					return err
-				}
-				b.Delete(prefix + pair.Key)
+	}
+	changed := folders{}
+	err := s.each(len(packed), func(i int) error { return s.unshelve(packName(packed[i]), changed) })
+	if err == nil {
+		err = s.syncFolders(changed)
+	}
+	for i := 0; err == nil && i < len(packed); i++ {
+		err = s.write(func(b *kv.Batch) error { return s.countPack(b, packed[i], 0) })
+	}
+	return err
+}
+
+// dropClaims deletes claims, after durably removing each copy that has no other.
+func (s *Store) dropClaims(stakes []stake) error {
+	locks := make([]string, len(stakes))
+	for i, st := range stakes {
+		locks[i] = copyLock(st.id)
+	}
+	defer s.busy.lockAll(locks...)()
+	var last []stake
+	var copies []copyRecord
+	for _, st := range stakes {
+		err := s.write(func(b *kv.Batch) error {
+			c, isLast, err := s.lastClaim(st)
+			if isLast {
+				last, copies = append(last, st), append(copies, c)
+			} else {
+				st.drop(b)
 			}
-			return nil
+			return err
 		})
 		if err != nil {
 			return err
 		}
-		from = page[len(page)-1].Key
 	}
-}
-
-// usedByOthers reports whether a set other than this one has a reference with
-// the given value under prefix.
-func (s *Store) usedByOthers(prefix string, set setID, value string) (bool, error) {
-	for pair, err := range s.db.Scan(prefix) {
-		if err != nil || setID(pair.Key) != set && string(pair.Value) == value {
-			return true, err
+	changed := folders{}
+	for i, c := range copies {
+		if err := s.removeFromHome(last[i].id, c, changed); err != nil {
+			return err
 		}
 	}
-	return false, nil
+	err := s.each(len(last), func(i int) error {
+		if !s.remote || copies[i].Dir {
+			return nil
+		}
+		return s.unshelve(copies[i].key(last[i].id), nil)
+	})
+	if err == nil {
+		err = s.syncFolders(changed)
+	}
+	for i := 0; err == nil && i < len(last); i++ {
+		err = s.write(func(b *kv.Batch) error { return s.forgetCopy(b, last[i]) })
+	}
+	return err
 }
 
-func (s *Store) dropBlock(b *kv.Batch, set setID, id cid.Cid, record []byte) (freed int64, err error) {
-	b.Delete(blockUsers(id) + string(set))
-	if used, err := s.usedByOthers(blockUsers(id), set, inlineMark); used {
-		return 0, err
-	}
-	// A block that a set has both inline and in a file is recorded as only one
-	// of them, so the inline bytes are deleted either way.
-	b.Delete(inlineKey(id))
-	at, err := decode[location](record)
-	if err != nil || !at.inline() {
-		return 0, err
-	}
-	return int64(at.Length), nil
+func (st stake) drop(b *kv.Batch) {
+	b.Delete(claimsOf(st.set) + keyOf(st.id))
+	b.Delete(claimants(st.id) + string(st.set))
 }
 
-// lastClaim returns the copy of id if no set but this one claims it.
-func (s *Store) lastClaim(set setID, id cid.Cid) (copyRecord, bool, error) {
-	if used, err := s.usedByOthers(claimants(id), set, ""); used {
+// lastClaim returns the copy if st is the only claim on it.
+func (s *Store) lastClaim(st stake) (copyRecord, bool, error) {
+	page, err := s.db.Page(claimants(st.id), "", 2)
+	if err != nil || len(page) != 1 || setID(page[0].Key) != st.set {
 		return copyRecord{}, false, err
 	}
-	return get[copyRecord](s.db, copyKey(id))
+	return get[copyRecord](s.db, copyKey(st.id))
 }
 
-func (s *Store) dropClaim(b *kv.Batch, set setID, id cid.Cid) error {
-	b.Delete(claimants(id) + string(set))
-	c, last, err := s.lastClaim(set, id)
-	if last {
-		b.Delete(copyKey(id))
+func (s *Store) removeFromHome(id cid.Cid, c copyRecord, changed folders) error {
+	err := s.remove(s.path(c.key(id)), changed)
+	if c.Bad {
+		err = errors.Join(err, s.remove(s.quarantinePath(id, c), changed))
+	}
+	return err
+}
+
+// forgetCopy drops the claim on a copy that is removed. Its record stays for a
+// set that has claimed it since, and is waiting to install it again.
+func (s *Store) forgetCopy(b *kv.Batch, st stake) error {
+	c, last, err := s.lastClaim(st)
+	if err == nil {
+		err = s.amend(b, st.id, func(c *copyRecord) { c.Kept, c.Laid, c.Bad = 0, 0, false })
+	}
+	if st.drop(b); last {
+		b.Delete(copyKey(st.id))
+		b.Delete(laidKey(st.id))
 		if !c.Dir && !c.Second {
 			b.Delete(takenKey(c.SHA1))
 		}
@@ -149,66 +177,32 @@ func (s *Store) dropClaim(b *kv.Batch, set setID, id cid.Cid) error {
 	return err
 }
 
-// sweepCopies durably removes the files and folders that only set claims.
-func (s *Store) sweepCopies(set setID) (freed int64, err error) {
-	dirs := map[string]bool{}
-	for pair, err := range s.db.Scan(claimsOf(set)) {
-		if err != nil {
-			return freed, err
-		}
-		id, err := cidOf(pair.Key)
-		if err != nil {
-			return freed, err
-		}
-		trash, dir, err := s.evictCopy(set, id)
-		if err != nil {
-			return freed, err
-		}
-		if trash != "" {
-			n, err := disk.Remove(trash)
+// dropRows adds the deletion of a set's blocks, items and flaws to b, which it
+// writes whenever it is full.
+func (s *Store) dropRows(b *kv.Batch, set setID) error {
+	for _, prefix := range []string{flawsOf(set), itemsOf(set), blocksOf(set)} {
+		for pair, err := range s.db.Scan(prefix) {
 			if err != nil {
-				return freed, err
+				return err
 			}
-			freed, dirs[dir] = freed+n, true
+			switch b.Delete(prefix + pair.Key); prefix {
+			case blocksOf(set):
+				b.Delete(usersPrefix + pair.Key + "/" + string(set))
+			case itemsOf(set):
+				it, err := decode[item](pair.Value)
+				if err != nil {
+					return err
+				}
+				for key := range it.aliases(set, cid.Undef) {
+					b.Delete(key)
+				}
+			}
+			if b.Size() >= batchSize {
+				if err := s.db.Write(b); err != nil {
+					return err
+				}
+			}
 		}
 	}
-	// A folder that was pruned later is covered by the one that it lay in.
-	maps.DeleteFunc(dirs, func(dir string, _ bool) bool {
-		_, err := os.Lstat(dir)
-		return errors.Is(err, fs.ErrNotExist)
-	})
-	return freed, disk.Sync(slices.Collect(maps.Keys(dirs))...)
-}
-
-// evictCopy evicts the copy of id if only set claims it, and prunes the
-// fan-out. It returns the deepest folder that is left.
-func (s *Store) evictCopy(set setID, id cid.Cid) (trash, dir string, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	c, last, err := s.lastClaim(set, id)
-	if !last {
-		return "", "", err
-	}
-	path := s.pathOf(id, c)
-	trash, err = s.evict(path)
-	for dir = filepath.Dir(path); filepath.Dir(dir) != s.home; dir = filepath.Dir(dir) {
-		if err := os.Remove(dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			break
-		}
-	}
-	return trash, dir, err
-}
-
-// compactIfDue shrinks the index once a quarter of its inline bytes are
-// garbage, which keeps the cost in proportion to what is deleted.
-func (s *Store) compactIfDue(deleted int64) error {
-	if s.garbage += deleted; s.garbage < compactAbove {
-		return nil
-	}
-	used, err := s.db.Usage(inlinePrefix)
-	if err != nil || s.garbage < used/4 {
-		return err
-	}
-	s.garbage = 0
-	return s.db.Compact(context.Background(), inlinePrefix)
+	return nil
 }

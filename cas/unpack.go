@@ -27,6 +27,7 @@ type unpacker struct {
 	source Source
 	meter  *meter
 	mode   fs.FileMode // of files
+	room   *grant      // nil outside the store
 	// link, if set, may make the file itself, and reports whether it did.
 	link    func(ctx context.Context, id cid.Cid, path string) (bool, error)
 	entries int
@@ -116,7 +117,11 @@ func (u *unpacker) file(ctx context.Context, ask asker, first loaded, start, end
 	if err != nil {
 		return cannotMake(path, err)
 	}
-	return errors.Join(readRange(ctx, ask, first, start, end, io.MultiWriter(&disk.Writer{File: f}, u.meter)), f.Close())
+	w := io.MultiWriter(&disk.Writer{File: f}, u.meter)
+	if u.room != nil {
+		w = io.MultiWriter(u.room, w)
+	}
+	return errors.Join(readRange(ctx, ask, first, start, end, w), f.Close())
 }
 
 func cannotMake(path string, err error) error {

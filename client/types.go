@@ -11,6 +11,10 @@ type Status struct {
 	API      string    `json:"api" doc:"URL, or empty if the node is stopped"`
 	Gateway  string    `json:"gateway" doc:"URL, or empty if none is served"`
 	Channels []Channel `json:"channels"`
+	Used     int64     `json:"used" doc:"Bytes that the store takes, temporary files included"`
+	Room     int64     `json:"room" doc:"Bytes that its quota and disk still allow"`
+	Damaged  int       `json:"damaged" doc:"Stored files and trees that are known to be damaged"`
+	Warnings []string  `json:"warnings" doc:"About the store; each channel has its own"`
 }
 
 // Channel is a node's standing in one channel.

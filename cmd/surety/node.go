@@ -184,6 +184,10 @@ func showStatus(s status) error {
 	for _, addr := range s.Addrs {
 		rows = append(rows, []string{"address", addr})
 	}
+	rows = append(rows, []string{"store", fmt.Sprintf("%s used, room for %s", size(s.Used), size(s.Room))})
+	for _, warning := range s.Warnings {
+		rows = append(rows, []string{"warning", warning})
+	}
 	if len(s.Channels) == 0 {
 		rows = append(rows, []string{"channel", "none; use `surety channel create NAME` or `surety join TOKEN`"})
 	}

@@ -130,6 +130,8 @@ func (a *app) verifyCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "verify [URI]",
 		Short:   "Rehash what is stored here; exit 6 if any of it is damaged",
+		Long: "Rehash what is stored here; exit 6 if any of it is damaged.\n" +
+			"A damaged file moves to quarantine/ in the home until it is mended, and one there that proves whole moves back.",
 		Example: "  surety verify",
 		Args:    takes(0, 1),
 		RunE: func(c *cobra.Command, args []string) error {
@@ -145,6 +147,8 @@ func (a *app) gcCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "gc",
 		Short:   "Free the space of unfinished downloads and of directories laid out by get",
+		Long: "Free the space of unfinished downloads and of directories laid out by get, and of the local copies of a store in a bucket.\n" +
+			"It removes nothing that is held, works on a full disk, and may run beside other commands.",
 		Example: "  surety gc",
 		Args:    takes(0, 0),
 		RunE: request(a, func(ctx context.Context, c *client.Client, _ []string) (client.Collection, error) {

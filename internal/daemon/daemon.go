@@ -187,7 +187,12 @@ func Visit(ctx context.Context, h *home.Home, log *slog.Logger, use func(*client
 		return use(client.New(visit.URL, token))
 	}
 
-	d, err := open(h, visit.Lease, node.Options{Config: home.Config{API: "127.0.0.1:0"}, Offline: true, Log: log})
+	saved, err := h.Config()
+	if err != nil {
+		return errors.Join(err, visit.Lease.Close())
+	}
+	config := home.Config{API: "127.0.0.1:0", Quota: saved.Quota, Store: saved.Store}
+	d, err := open(h, visit.Lease, node.Options{Config: config, Offline: true, Log: log})
 	if err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/text"
 )
 
 const defaultConfig = `# Where other nodes reach this one. Open this port, for TCP and if you can for UDP.
@@ -31,7 +32,17 @@ kachery-api = ""
 kachery-channel = ""
 
 # A Unix group, by name or number, whose members may use this node and read its store.
-group = ""`
+group = ""
+
+# The most that the store may take, such as "500 GB". Empty is no limit.
+quota = ""
+
+# How much of the store is hashed each second to find damage. 0 is off.
+scrub-rate = "8MiB"
+
+# Keep the store's files in a bucket, and not in this folder. Set it before the first put:
+# "s3://BUCKET/PREFIX?endpoint=URL&region=REGION"
+store = ""`
 
 // Config is config.toml.
 type Config struct {
@@ -43,6 +54,24 @@ type Config struct {
 	KacheryAPI     string `toml:"kachery-api"`
 	KacheryChannel string `toml:"kachery-channel"`
 	Group          string `toml:"group"`
+
+	Quota     Size   `toml:"quota"`
+	ScrubRate Size   `toml:"scrub-rate"`
+	Store     string `toml:"store"`
+}
+
+// Size is a number of bytes, or of bytes a second. Zero is none.
+type Size struct{ Bytes int64 }
+
+// UnmarshalText reads a size as people type it, quoted or a bare number.
+func (s *Size) UnmarshalText(typed []byte) (err error) {
+	switch size := strings.ToLower(text.Unwrap(string(typed))); size {
+	case "", "none", "off":
+		s.Bytes = 0
+	default:
+		s.Bytes, err = text.ParseSize(strings.ReplaceAll(strings.TrimSuffix(size, "/s"), "_", ""))
+	}
+	return err
 }
 
 // Config reads config.toml. What it leaves out has its default.
@@ -60,7 +89,7 @@ func (h *Home) Config() (Config, error) {
 	err = toml.NewDecoder(strings.NewReader(saved)).DisallowUnknownFields().Decode(&c)
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		line, _ := unknown.Errors[0].Position()
-		return c, fault.Invalid.Errorf("%s, line %d: unknown key %q\nthe keys are listen, announce, api, auto-approve, kachery-api, kachery-channel and group",
+		return c, fault.Invalid.Errorf("%s, line %d: unknown key %q\nthe keys are listen, announce, api, auto-approve, kachery-api, kachery-channel, group, quota, scrub-rate and store",
 			h.Path(configFile), line, strings.Join(unknown.Errors[0].Key(), "."))
 	}
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {

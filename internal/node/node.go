@@ -75,7 +75,8 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 		return nil, err
 	}
 	n.id, n.account = p2p.IDOf(n.keys.Node), bond.AccountOf(n.keys.Account)
-	if n.store, err = cas.Open(h.Path(), cas.Options{Log: o.Log}); err != nil {
+	n.store, err = cas.Open(h.Path(), cas.Options{Log: o.Log, Quota: o.Config.Quota.Bytes, Bucket: o.Config.Store, Owner: n.id.String()})
+	if err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -126,10 +127,11 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 	return n, nil
 }
 
-// Run takes part in the channels, those added later too, until ctx ends or
-// one of them fails.
+// Run scrubs the store and takes part in the channels, those added later too,
+// until ctx ends or one of them fails.
 func (n *Node) Run(ctx context.Context) error {
 	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return n.store.Scrub(ctx, n.options.Config.ScrubRate.Bytes) })
 	for started := 0; ; {
 		for _, c := range n.all()[started:] {
 			g.Go(func() error { return c.run(ctx) })

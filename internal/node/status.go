@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
@@ -20,7 +22,28 @@ func (n *Node) Status() (client.Status, error) {
 		}
 		s.Channels = append(s.Channels, described)
 	}
-	return s, nil
+	return s, n.describeStore(&s)
+}
+
+// The store is nearly full once under one part in fullShare of its room is left.
+const fullShare = 20
+
+func (n *Node) describeStore(s *client.Status) error {
+	s.Used, s.Room, s.Warnings = n.store.Used(), n.store.Room(), []string{}
+	for _, err := range n.store.Damaged() {
+		if err != nil {
+			return err
+		}
+		s.Damaged++
+	}
+	if s.Damaged > 0 {
+		s.Warnings = append(s.Warnings, fmt.Sprintf("%d of the stored files and trees are damaged: `surety verify` names them", s.Damaged))
+	}
+	if s.Room <= s.Used/(fullShare-1) {
+		s.Warnings = append(s.Warnings, fmt.Sprintf("the store is full, or nearly: %s are left; try `surety rm`, `surety gc`, a larger quota or a larger disk",
+			humanize.IBytes(uint64(s.Room))))
+	}
+	return nil
 }
 
 // Addrs returns where other nodes reach this one, each ending in /p2p/NODE.

@@ -67,7 +67,7 @@ func (n *Node) toVerify(ctx context.Context, uri string) (objects []cas.Held, _ 
 	return []cas.Held{held}, err
 }
 
-// Collect frees the space of unfinished downloads and laid-out trees.
+// Collect frees the space of unfinished downloads and laid-out copies.
 func (n *Node) Collect(ctx context.Context) (client.Collection, error) {
 	freed, err := n.store.Collect(ctx)
 	return client.Collection{Freed: freed}, err

@@ -41,9 +41,13 @@ func (w *Writer) Skip(n int) {
 }
 
 // Sync makes the given files and folders durable. They lie on one file system.
-func Sync(paths ...string) error {
-	if len(paths) > manyFiles {
-		if err := syncFileSystem(paths[0]); !errors.Is(err, errors.ErrUnsupported) {
+func Sync(paths ...string) error { return syncAll(paths, false) }
+
+func syncAll(paths []string, mayBeGone bool) error {
+	for i := 0; len(paths) > manyFiles && i < len(paths); i++ {
+		if err := syncFileSystem(paths[i]); errors.Is(err, errors.ErrUnsupported) {
+			break
+		} else if !mayBeGone || !gone(err) {
 			return err
 		}
 	}
@@ -52,7 +56,9 @@ func Sync(paths ...string) error {
 	for _, path := range paths {
 		g.Go(func() error {
 			f, err := os.Open(path)
-			if err != nil {
+			if mayBeGone && gone(err) {
+				return nil
+			} else if err != nil {
 				return err
 			}
 			return errors.Join(f.Sync(), f.Close())
@@ -132,20 +138,21 @@ type details struct {
 	linked  bool // the file has another name
 }
 
+// Usage returns the bytes of the files under path that have no other name, as far as they can be read.
+func Usage(path string) (size int64) {
+	_ = filepath.WalkDir(path, func(_ string, d fs.DirEntry, err error) error {
+		if err == nil && d.Type().IsRegular() {
+			if info, err := d.Info(); err == nil && !detailsOf(info).linked {
+				size += info.Size()
+			}
+		}
+		return nil
+	})
+	return size
+}
+
 // Remove deletes path and all in it, and returns the bytes that this frees.
 func Remove(path string) (freed int64, err error) {
-	err = filepath.WalkDir(path, func(_ string, d fs.DirEntry, err error) error {
-		if err != nil || !d.Type().IsRegular() {
-			return err
-		}
-		info, err := d.Info()
-		if err == nil && !detailsOf(info).linked {
-			freed += info.Size()
-		}
-		return err
-	})
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return 0, err
-	}
+	freed = Usage(path)
 	return freed, os.RemoveAll(path)
 }

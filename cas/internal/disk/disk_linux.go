@@ -23,6 +23,47 @@ func Free(dir string) int64 {
 	return int64(min(float64(st.Bavail)*float64(st.Bsize), 1<<62))
 }
 
+// Capacity returns the size of the file system of dir, or the largest number if that is unknown.
+func Capacity(dir string) int64 {
+	var st unix.Statfs_t
+	if err := unix.Statfs(dir, &st); err != nil || st.Blocks == 0 {
+		return math.MaxInt64
+	}
+	return int64(min(float64(st.Blocks)*float64(st.Bsize), 1<<62))
+}
+
+// sector is what direct reads are aligned to.
+const sector = 4096
+
+// ReadUncached is f.ReadAt from the device itself, which neither trusts nor
+// fills the page cache. Where the file system cannot do that, it reads as usual.
+// No one else may use f meanwhile.
+func ReadUncached(f *os.File, p []byte, offset int64) (int, error) {
+	if _, err := unix.FcntlInt(f.Fd(), unix.F_SETFL, unix.O_DIRECT); err != nil || len(p) == 0 {
+		return f.ReadAt(p, offset)
+	}
+	skip := int(offset % sector)
+	aligned, err := unix.Mmap(-1, 0, (skip+len(p)+sector-1)/sector*sector, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
+	if err == nil {
+		n, err := unix.Pread(int(f.Fd()), aligned, offset-int64(skip))
+		whole := err == nil && n >= skip+len(p)
+		copy(p, aligned[skip:])
+		if err := unix.Munmap(aligned); err != nil {
+			return 0, os.NewSyscallError("munmap", err)
+		}
+		if whole {
+			return len(p), nil
+		}
+		if errors.Is(err, unix.EIO) {
+			return 0, &os.PathError{Op: "read", Path: f.Name(), Err: err}
+		}
+	}
+	if _, err := unix.FcntlInt(f.Fd(), unix.F_SETFL, 0); err != nil {
+		return 0, os.NewSyscallError("fcntl", err)
+	}
+	return f.ReadAt(p, offset)
+}
+
 func startWriteback(f *os.File, offset, n int64) {
 	// Only a hint: the sync that follows reports any failure.
 	_ = unix.SyncFileRange(int(f.Fd()), offset, n, unix.SYNC_FILE_RANGE_WRITE)

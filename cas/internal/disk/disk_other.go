@@ -15,6 +15,12 @@ const NoFollow = 0
 // Free returns the largest number: the room under a folder is unknown here.
 func Free(string) int64 { return math.MaxInt64 }
 
+// Capacity returns the largest number: the size of a file system is unknown here.
+func Capacity(string) int64 { return math.MaxInt64 }
+
+// ReadUncached is f.ReadAt: only Linux is asked to pass its cache by.
+func ReadUncached(f *os.File, p []byte, offset int64) (int, error) { return f.ReadAt(p, offset) }
+
 func startWriteback(*os.File, int64, int64) {}
 
 func syncFileSystem(string) error { return errors.ErrUnsupported }
