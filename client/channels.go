@@ -43,6 +43,35 @@ func (c *Client) Recover(ctx context.Context, provider string) ([]Channel, error
 	return call[[]Channel](ctx, c, withJSON(http.MethodPost, "recover", map[string]string{"provider": provider}))
 }
 
+// RecoverOptions shape the recovery of a channel.
+type RecoverOptions struct {
+	// From is the multiaddr of a member, for a node that does not have the ledger.
+	From string `json:"from,omitempty"`
+	// Force passes over members that call the ledger live, or fail to send it.
+	Force bool `json:"force,omitempty"`
+}
+
+// Recovery is a channel that has been recovered, and the token for its other operators.
+type Recovery struct {
+	Token   string  `json:"token"`
+	Channel Channel `json:"channel"`
+}
+
+// RecoverChannel revives a channel whose validators are lost for good, with
+// this node as its one provider. Only the owner may.
+func (c *Client) RecoverChannel(ctx context.Context, o RecoverOptions) (Recovery, error) {
+	return call[Recovery](ctx, c, withJSON(http.MethodPost, "recoveries", o))
+}
+
+// AcceptRecovery follows the owner's recovery: the token's, or with "" the one
+// on offer. It needs force if this node has seen changes that the recovery drops.
+func (c *Client) AcceptRecovery(ctx context.Context, token string, force bool) (Channel, error) {
+	return call[Channel](ctx, c, withJSON(http.MethodPost, "recoveries/accept", struct {
+		Token string `json:"token,omitempty"`
+		Force bool   `json:"force,omitempty"`
+	}{token, force}))
+}
+
 // Members lists the channel's accounts.
 func (c *Client) Members(ctx context.Context) ([]Member, error) {
 	return call[[]Member](ctx, c, request{method: http.MethodGet, route: "members"})

@@ -57,7 +57,7 @@ func (a *app) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.Respon
 	case fault.None:
 		return &abci.ResponseCheckTx{}, nil
 	case fault.Other:
-		a.chain.end(err) // the mempool would panic on an error
+		a.chain.fail(err) // the mempool would panic on an error
 	}
 	return refused, nil
 }
@@ -68,13 +68,17 @@ func (a *app) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (
 }
 
 func (a *app) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit, error) {
-	return &abci.ResponseCommit{}, a.fatal(a.commit())
+	if err := a.commit(); err != nil {
+		return nil, a.fatal(err)
+	}
+	retain, err := retainFrom(a.chain.tip.Load())
+	return &abci.ResponseCommit{RetainHeight: retain}, a.fatal(err)
 }
 
 // fatal makes err the result of Run before CometBFT reduces it to text.
 func (a *app) fatal(err error) error {
 	if err != nil {
-		a.chain.end(err)
+		a.chain.fail(err)
 	}
 	return err
 }
@@ -82,16 +86,24 @@ func (a *app) fatal(err error) error {
 func (a *app) finalize(req *abci.RequestFinalizeBlock) (*abci.ResponseFinalizeBlock, error) {
 	c := a.chain
 	a.head = Head{Height: bond.Height(req.Height), Time: bond.TimeOf(req.Time), Hash: req.Hash}
-	if err := c.cfg.Trust.check(a.head); err != nil {
-		return nil, err
-	}
 	block, err := a.block(req)
 	if err != nil {
 		return nil, err
 	}
-	if a.events, err = bond.Begin(c.state, block); err != nil {
+	before := c.tip.Load()
+	validators := before.validators
+	a.events = nil
+	if e := c.replica.era; e.opens(block.Height) {
+		validators = c.firstValidators(e)
+		if a.events, err = bond.Revive(c.state, block, e.Founder); err != nil {
+			return nil, fmt.Errorf("revive the channel in block %d: %w", req.Height, err)
+		}
+	}
+	events, err := bond.Begin(c.state, block)
+	if err != nil {
 		return nil, fmt.Errorf("begin block %d: %w", req.Height, err)
 	}
+	a.events = append(a.events, events...)
 	res := &abci.ResponseFinalizeBlock{}
 	for _, raw := range req.Txs {
 		code, err := a.apply(block, raw)
@@ -101,12 +113,12 @@ func (a *app) finalize(req *abci.RequestFinalizeBlock) (*abci.ResponseFinalizeBl
 		res.TxResults = append(res.TxResults, &abci.ExecTxResult{Code: code})
 	}
 	res.AppHash = c.state.tree.WorkingHash()
-	if before := c.tip.Load(); !bytes.Equal(res.AppHash, before.hash) {
+	if !bytes.Equal(res.AppHash, before.hash) {
 		after, err := bond.NewView(c.state).Validators()
 		if err != nil {
 			return nil, err
 		}
-		res.ValidatorUpdates = validatorUpdates(before.validators, after)
+		res.ValidatorUpdates = validatorUpdates(validators, after)
 	}
 	return res, nil
 }
@@ -132,15 +144,20 @@ func (a *app) apply(b bond.Block, raw []byte) (code uint32, err error) {
 // commit runs after CometBFT has stored the block, so the state is never ahead of it.
 func (a *app) commit() error {
 	c := a.chain
+	if err := trailOf(c.disk).note(c.disk, int64(a.head.Height)); err != nil {
+		return err
+	}
 	if err := c.state.commit(); err != nil {
 		return err
 	}
-	tip, err := c.state.snapshot(a.head)
+	tip, err := c.state.snapshot(a.head, c.replica)
 	if err != nil {
 		return err
 	}
-	c.tip.Store(tip)
-	c.changed.fire()
+	if err := c.contacts.follow(bond.NewView(tip), a.events); err != nil {
+		return err
+	}
+	c.publish(tip)
 	if len(a.events) > 0 {
 		c.watchers.send(Update{Height: a.head.Height, Events: a.events})
 	}
@@ -181,7 +198,7 @@ func (a *app) keyOf(v abci.Validator, height int64) (bond.ValidatorKey, error) {
 	if key, ok := a.keys[string(v.Address)]; ok {
 		return key, nil
 	}
-	set, err := a.chain.disk.consensus.LoadValidators(height)
+	set, err := validatorsAt(a.chain.disk, height)
 	if err != nil {
 		return bond.ValidatorKey{}, err
 	}

@@ -7,44 +7,44 @@ package chain
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"time"
+
+	"github.com/gofrs/flock"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/durable"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/p2p"
 )
 
 // Config says which ledger to run, where, and as whom.
 type Config struct {
-	Dir     string // the ledger's own folder
+	Dir string // the ledger's own folder
+	// KeepDir is for the few files that must outlast the loss of Dir.
+	KeepDir string
 	Genesis bond.Genesis
+	// Founding is set only while the channel is being created. Any other node
+	// that has no ledger waits for a snapshot.
+	Founding bool
 	// Node is the key of the libp2p host. Validator signs blocks while the
 	// state names it as a validator.
 	Node, Validator ed25519.PrivateKey
-	// Trust comes from the invite, and is zero for none. Run fails if the
-	// chain's header at that height differs.
-	Trust Checkpoint
-	Log   *slog.Logger
-}
-
-// Checkpoint names a block by the hash of its header.
-type Checkpoint struct {
-	Height bond.Height
-	Hash   []byte
-}
-
-// check refuses another block at the checkpoint's height.
-func (p Checkpoint) check(h Head) error {
-	if p.Height == 0 || h.Height != p.Height || bytes.Equal(h.Hash, p.Hash) {
-		return nil
-	}
-	return fault.Corrupt.Errorf("block %d of the ledger has hash %x, but the invite names %x: "+
-		"this is not the ledger that the invite was made on; ask the owner for a new invite", h.Height, h.Hash, p.Hash)
+	// Recovery began the era in which the node joined. Trust comes from the
+	// invite: the first snapshot must pass through it. With no invite it has
+	// only a height to reach, and for the founder it is zero.
+	Recovery Recovery
+	Trust    Checkpoint
+	Log      *slog.Logger
 }
 
 // Head is the last committed block. Before block 1 it has the genesis time and no hash.
@@ -56,12 +56,36 @@ type Head struct {
 
 // Chain is one node's copy of a channel's ledger. It is safe for concurrent use.
 type Chain struct {
-	cfg    Config
-	id     bond.ChannelID
-	self   bond.ValidatorKey
-	disk   *disk
-	state  *state
-	signer *signer
+	cfg      Config
+	id       bond.ChannelID
+	node     peer.ID
+	self     bond.ValidatorKey
+	signer   *signer
+	contacts *contacts
+	blank    *snapshot // the genesis state
+	lock     *flock.Flock
+
+	// replica is the copy in force, or nil. It changes only between sessions,
+	// and others reach it through tip.
+	*replica
+	building sync.Mutex // held while a new one is made
+	retiring sync.Mutex
+	retirees []*replica
+	exports  chan struct{} // one for each snapshot being sent
+
+	era        atomic.Pointer[era] // that this node follows
+	latest     atomic.Pointer[era] // that it has heard of
+	entered    signal              // era has changed
+	recovering sync.Mutex
+
+	net         *p2p.Channel // set once online is closed
+	online      chan struct{}
+	chores      chan *chore
+	stopSession atomic.Pointer[context.CancelCauseFunc]
+	movedAt     atomic.Pointer[time.Time] // the last block, or the start of the session
+	settled     atomic.Bool               // it is caught up, and has the links it wants
+	nudged      signal                    // it may need a snapshot
+	setback     atomic.Pointer[string]    // why the last one failed
 
 	tip      atomic.Pointer[snapshot]
 	standing atomic.Int32 // a standing
@@ -83,8 +107,9 @@ type Chain struct {
 // errStopped ends the life of a Chain in which nothing failed.
 var errStopped = errors.New("the node is stopping")
 
-// Open loads the ledger in cfg.Dir, or starts one there from the genesis.
-// View works at once, on the last committed state, with no network.
+// Open loads the ledger in cfg.Dir. View works at once, on the last committed
+// state, with no network. A ledger that is missing or damaged is left for Run to
+// restore, unless no other member is known: that gives fault.Corrupt.
 func Open(cfg Config) (*Chain, error) {
 	if err := cfg.Genesis.Validate(); err != nil {
 		return nil, err
@@ -96,41 +121,107 @@ func Open(cfg Config) (*Chain, error) {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
 	c := &Chain{
-		cfg:   cfg,
-		id:    cfg.Genesis.ID(),
-		self:  bond.ValidatorKey(cfg.Validator[ed25519.SeedSize:]),
-		slots: make(chan struct{}, maxInFlight),
+		cfg:     cfg,
+		id:      cfg.Genesis.ID(),
+		node:    p2p.IDOf(cfg.Node),
+		self:    bond.ValidatorKey(cfg.Validator[ed25519.SeedSize:]),
+		lock:    flock.New(filepath.Join(cfg.Dir, "lock")),
+		slots:   make(chan struct{}, maxInFlight),
+		exports: make(chan struct{}, maxExports),
+		online:  make(chan struct{}),
+		chores:  make(chan *chore),
 	}
 	c.life, c.end = context.WithCancelCause(context.Background())
-	if err := guard(c.load); err != nil {
-		if c.disk != nil {
+	c.close = sync.OnceValue(func() error {
+		err := c.dropRetired(true)
+		if c.replica != nil {
 			err = errors.Join(err, c.disk.close())
 		}
-		return nil, fmt.Errorf("open the ledger in %q: %w", cfg.Dir, err)
+		return errors.Join(err, c.lock.Close())
+	})
+	if err := guard(c.load); err != nil {
+		return nil, fmt.Errorf("open the ledger in %q: %w", cfg.Dir, errors.Join(err, c.close()))
 	}
-	c.close = sync.OnceValue(c.disk.close)
 	return c, nil
 }
 
 func (c *Chain) load() (err error) {
-	if c.disk, err = openDisk(c.cfg.Dir, c.id, c.end); err != nil {
+	if err := errors.Join(durable.MkdirAll(c.cfg.Dir, 0o700), durable.MkdirAll(c.cfg.KeepDir, 0o700)); err != nil {
 		return err
 	}
-	if c.state, err = openState(c.disk.state, c.cfg.Genesis); err != nil {
+	if locked, err := c.lock.TryLock(); !locked {
+		return cmp.Or(err, errors.New("it is open already"))
+	}
+	if c.blank, err = blankState(c.cfg.Genesis); err != nil {
 		return err
 	}
-	if c.signer, err = openSigner(c.cfg.Dir, c.cfg.Validator, c.disk.blocks.Height() == 0); err != nil {
+	c.publish(c.blank)
+	e, err := c.loadEra()
+	if err != nil {
 		return err
 	}
-	head := Head{Time: c.cfg.Genesis.Time}
-	if height := c.state.height(); height > 0 {
-		if head, err = c.disk.head(height); err != nil {
+	c.era.Store(e)
+	c.contacts = openContacts(filepath.Join(c.cfg.KeepDir, contactsFile))
+	if c.signer, err = openSigner(c.cfg.KeepDir, c.cfg.Validator); err != nil {
+		return err
+	}
+	if err := c.loadCopy(); err != nil {
+		return err
+	}
+	c.latest.Store(c.era.Load())
+	if c.signer.lost {
+		if err := c.signer.save(c.recallSigned()); err != nil {
 			return err
 		}
 	}
-	tip, err := c.state.snapshot(head)
+	if e := c.era.Load(); c.begins(e) { // a crash cut its recovery short
+		return c.begin(e)
+	}
+	return nil
+}
+
+func (c *Chain) loadCopy() error {
+	dir, err := c.newestCopy()
+	switch {
+	case err != nil:
+		return err
+	case dir == "" && c.cfg.Founding:
+		c.signer.lost = false
+		return c.found()
+	case dir == "":
+		return c.restorable(errors.New("it is missing"))
+	}
+	tip, err := c.openReplica(dir)
+	if err != nil && blamesFiles(err) {
+		if err := c.restorable(fmt.Errorf("it is damaged: %w", err)); err != nil {
+			return err
+		}
+		c.noteDamage(err)
+		return c.setAside(dir)
+	} else if err != nil {
+		return err
+	}
+	c.replica = tip.replica
+	c.publish(tip)
+	if own := tip.replica.era; own.after(c.era.Load()) {
+		if err := c.saveEra(own); err != nil {
+			return err
+		}
+	}
+	return c.contacts.reset(bond.NewView(tip))
+}
+
+// publish makes tip the state that readers see.
+func (c *Chain) publish(tip *snapshot) {
 	c.tip.Store(tip)
-	return errors.Join(err, context.Cause(c.life))
+	c.movedAt.Store(new(time.Now()))
+	c.changed.fire()
+}
+
+// decides reports whether no block can be made without this node, nor can have been.
+func (c *Chain) decides() bool {
+	tip := c.tip.Load()
+	return tip.decides(c.self) && !c.restoring() && c.signer.free(tip.head.Height)
 }
 
 // guard calls fn and turns a panic into an error, because CometBFT reports
@@ -164,8 +255,8 @@ func (c *Chain) Close() error {
 func (c *Chain) ID() bond.ChannelID { return c.id }
 
 // View returns the last committed state. It is cheap, never changes, and is
-// good until Close. Old state is not pruned from disk while a View of it is
-// reachable, so do not keep one without need.
+// good until Close, or for 15 minutes after the next block. Old state is not
+// pruned from disk meanwhile, so do not keep one without need.
 func (c *Chain) View() bond.View { return bond.NewView(c.tip.Load()) }
 
 // Head returns the last committed block.
@@ -190,7 +281,7 @@ func (c *Chain) WaitHeight(ctx context.Context, height bond.Height) error {
 	for {
 		changed := c.Changed()
 		have := c.tip.Load().head.Height
-		if have >= height {
+		if have >= height && !c.restoring() {
 			return nil
 		}
 		var cause error

@@ -153,9 +153,9 @@ func TestShutdownWithWorkInFlight(t *testing.T) {
 	}
 }
 
-func TestOpenRefusesBadFiles(t *testing.T) {
+func TestOpenRefusesOthersFiles(t *testing.T) {
 	t.Parallel()
-	c := grown(t, 1)
+	c := grown(t, 2)
 	n := c.nodes[0]
 	n.submit(commitOf(1))
 	if _, err := Open(n.cfg); err == nil {
@@ -163,30 +163,20 @@ func TestOpenRefusesBadFiles(t *testing.T) {
 	}
 	n.stop()
 
-	for _, tt := range []struct {
-		file, content string
-		kind          fault.Kind
-		text          string
-	}{
-		{formatFile, "surety-ledger 2 " + n.ID().String() + "\n", fault.Invalid, "format 2"},
-		{formatFile, "surety-ledger 1 abcd\n", fault.Invalid, `channel "abcd"`},
-		{formatFile, "\x00\x00", fault.Corrupt, formatFile},
-		{signedFile, "{", fault.Corrupt, signedFile},
-		{signedFile, `{"height":"9","round":0,"step":3,"signbytes":"00"}`, fault.Corrupt, signedFile},
-		{signedFile, "", fault.Corrupt, signedFile}, // removed
+	path := filepath.Join(n.dir, formatFile)
+	for content, text := range map[string]string{
+		"surety-ledger 2 " + n.ID().String() + "\n": "format 2",
+		"surety-ledger 1 abcd\n":                    `channel "abcd"`,
 	} {
-		path := filepath.Join(n.cfg.Dir, tt.file)
-		good, err := os.ReadFile(path)
-		check(t, errors.Join(err, os.Remove(path)))
-		if tt.content != "" {
-			check(t, os.WriteFile(path, []byte(tt.content), 0o600))
-		}
-		_, err = Open(n.cfg)
-		wantKind(t, err, tt.kind, tt.text)
-		check(t, os.WriteFile(path, good, 0o600))
+		check(t, os.WriteFile(path, []byte(content), 0o600))
+		_, err := Open(n.cfg)
+		wantKind(t, err, fault.Invalid, text)
 	}
-	n.start()
-	n.submit(commitOf(2))
+	check(t, os.WriteFile(path, []byte("\x00\x00"), 0o600))
+	n.open()
+	if !n.has(1) {
+		t.Fatal("a damaged format file cost the ledger")
+	}
 }
 
 func TestFailedWriteStopsRun(t *testing.T) {
@@ -194,7 +184,7 @@ func TestFailedWriteStopsRun(t *testing.T) {
 	for text, sabotage := range map[string]func(*node) error{
 		"leveldb: read-only": func(n *node) error { return n.disk.db.(*levelDB).db.SetReadOnly() },
 		signedFile: func(n *node) error {
-			path := filepath.Join(n.cfg.Dir, signedFile)
+			path := filepath.Join(n.cfg.KeepDir, signedFile)
 			return errors.Join(os.Remove(path), os.MkdirAll(filepath.Join(path, "in the way"), 0o700))
 		},
 	} {

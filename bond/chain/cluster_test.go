@@ -183,13 +183,10 @@ func TestWrongCheckpoint(t *testing.T) {
 	c := grown(t, 1)
 	n := c.admit(c.nodes[0], bond.RoleMember)
 	n.cfg.Trust.Hash[0]++
-	for range 2 { // the second time the block is on disk
-		n.start()
-		wantKind(t, <-n.result, fault.Corrupt, "the invite names")
-		if n.Head().Height >= n.cfg.Trust.Height || n.CaughtUp() {
-			t.Fatalf("the node went on to block %d", n.Head().Height)
-		}
-		n.stop()
+	n.start()
+	eventually(t, "the snapshot is refused", func() bool { return warns(n, "does not pass through block") })
+	if n.Head().Height > 0 || n.CaughtUp() {
+		t.Fatalf("the node went on to block %d", n.Head().Height)
 	}
 }
 

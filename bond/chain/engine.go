@@ -54,17 +54,19 @@ func mempoolConfig() *config.MempoolConfig {
 	return c
 }
 
-// genesisDoc is the channel's genesis as CometBFT wants it.
-func genesisDoc(g bond.Genesis, validators []bond.Validator) (*types.GenesisDoc, error) {
+// consensusParams are the same at every height of every era.
+func consensusParams() *types.ConsensusParams {
 	params := types.DefaultConsensusParams()
 	params.Block.MaxBytes, params.Block.MaxGas = maxBlockBytes, -1
-	params.Evidence.MaxBytes = maxEvidenceBytes
+	// Evidence expires once it is past both ages.
+	params.Evidence = types.EvidenceParams{MaxAgeNumBlocks: evidenceAge, MaxAgeDuration: time.Nanosecond, MaxBytes: maxEvidenceBytes}
 	params.Version.App = bond.Version
-	doc := &types.GenesisDoc{
-		ChainID:         g.ID().String()[:types.MaxChainIDLen],
-		GenesisTime:     g.Time.Std().UTC(),
-		ConsensusParams: params,
-	}
+	return params
+}
+
+// genesisDoc is the channel's genesis as CometBFT wants it.
+func genesisDoc(g bond.Genesis, chainID string, validators []bond.Validator) (*types.GenesisDoc, error) {
+	doc := &types.GenesisDoc{ChainID: chainID, GenesisTime: g.Time.Std().UTC(), ConsensusParams: consensusParams()}
 	for _, v := range validators {
 		doc.Validators = append(doc.Validators, types.GenesisValidator{PubKey: cmted.PubKey(v.Key[:]), Power: v.Power})
 	}
@@ -75,10 +77,12 @@ func genesisDoc(g bond.Genesis, validators []bond.Validator) (*types.GenesisDoc,
 // and a mempool with no reactor. It has no RPC, peer exchange or indexer.
 type engine struct {
 	chainID   string
+	log       logger
 	executor  *sm.BlockExecutor
 	consensus *consensus.State
 	reactor   *pacedReactor
 	evidence  *evidence.Reactor
+	pool      youngPool
 	services  []service.Service // started, to be stopped
 
 	admitting sync.Mutex // without its cache, the mempool tells duplicates only one at a time
@@ -88,7 +92,7 @@ type engine struct {
 // open replays any block that the state lacks and readies the reactors. The
 // caller must call close, also after an error.
 func (e *engine) open(ctx context.Context, c *Chain) error {
-	log := logger{chain: c}
+	log := logger{chain: c, session: ctx}
 	conns := proxy.NewAppConns(proxy.NewConnSyncLocalClientCreator(newApp(c)), proxy.NopMetrics())
 	bus := types.NewEventBus()
 	for _, s := range []service.Service{conns, bus} {
@@ -97,8 +101,15 @@ func (e *engine) open(ctx context.Context, c *Chain) error {
 		}
 		e.services = append(e.services, s)
 	}
-	state, err := replay(ctx, c, conns)
-	if err != nil {
+	e.log = log
+	var state sm.State
+	err := guard(func() (err error) {
+		state, err = replay(ctx, c, conns)
+		return err
+	})
+	if err != nil && ctx.Err() == nil && blamesFiles(err) {
+		return fmt.Errorf("%w: replay blocks: %w", errDamaged, err)
+	} else if err != nil {
 		return fmt.Errorf("replay blocks: %w", err)
 	}
 	if err := resetWAL(walPath(c.cfg.Dir), state.LastBlockHeight); err != nil {
@@ -108,13 +119,13 @@ func (e *engine) open(ctx context.Context, c *Chain) error {
 	if err != nil {
 		return err
 	}
-	e.chainID = state.ChainID
+	e.chainID, e.pool = state.ChainID, youngPool{pool, c.disk}
 	e.evidence = evidence.NewReactor(pool)
 	e.evidence.SetLogger(log)
 	e.mempool = mempool.NewCListMempool(mempoolConfig(), conns.Mempool(), state.LastBlockHeight)
 	e.mempool.EnableTxsAvailable()
 	// With no tolerance set, block times are not held against this machine's clock.
-	e.executor = sm.NewBlockExecutor(c.disk.consensus, log, conns.Consensus(), e.mempool, pool, c.disk.blocks)
+	e.executor = sm.NewBlockExecutor(c.disk.consensus, log, conns.Consensus(), e.mempool, e.pool, c.disk.blocks)
 	e.consensus = consensus.NewState(consensusConfig(c.cfg.Dir), state, e.executor, c.disk.blocks, newPrompter(c, e.mempool), pool)
 	e.consensus.SetLogger(log)
 	e.consensus.SetPrivValidator(c.signer)
@@ -127,8 +138,8 @@ func (e *engine) open(ctx context.Context, c *Chain) error {
 
 // replay brings CometBFT's own state and the rules' state up to the last stored block.
 func replay(ctx context.Context, c *Chain, conns proxy.AppConns) (sm.State, error) {
-	// CometBFT reads the validators in the document only before block 1.
-	doc, err := genesisDoc(c.cfg.Genesis, c.tip.Load().validators)
+	// CometBFT reads the document only before block 1.
+	doc, err := genesisDoc(c.cfg.Genesis, c.replica.era.chainID, c.blank.validators)
 	if err != nil {
 		return sm.State{}, err
 	}

@@ -61,6 +61,7 @@ type follower struct {
 	tip       *snapshot
 	tipSince  time.Time
 	providers map[peer.ID]bool // the active ones
+	powers    map[peer.ID]int64
 	notes     map[*link]*note
 	doubted   map[peer.ID]time.Time // until when
 	lagSince  time.Time             // when a peer was first seen ahead of this tip
@@ -92,6 +93,7 @@ func (w *follower) run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		w.chain.settled.Store(settled)
 		tick := followTick
 		if settled {
 			tick = idleTick
@@ -133,7 +135,9 @@ func (w *follower) step(ctx context.Context) (settled bool, err error) {
 	}
 	w.notes = notes
 
-	w.compare(ctx, links)
+	if err := w.compare(ctx, links); err != nil {
+		return false, err
+	}
 	level := w.chain.CaughtUp()
 	if level {
 		if err := w.dropStrangers(links); err != nil {
@@ -165,18 +169,21 @@ func (w *follower) readTip() error {
 	active, err := bond.NewView(tip).Active()
 	w.tip, w.tipSince, w.lagSince = tip, time.Now(), time.Time{}
 	w.providers = make(map[peer.ID]bool, len(active))
+	w.powers = make(map[peer.ID]int64, len(active))
 	for _, m := range active {
 		w.providers[m.Node] = true
+		w.powers[m.Node], _ = tip.power(m.Validator)
 	}
 	return err
 }
 
 // compare sets this node's standing from the heights that providers claim,
 // and fetches blocks from the one furthest ahead.
-func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) {
+func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) error {
 	head := w.tip.head.Height
 	var source peer.ID
 	var best, first bond.Height
+	var heard int64 // their power
 	for p, l := range links {
 		height, known := w.forward.height(l)
 		// Only providers and hubs are dialled.
@@ -187,7 +194,7 @@ func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) {
 		if !n.heard {
 			n.heard, n.first = true, height
 		}
-		first = max(first, n.first)
+		first, heard = max(first, n.first), heard+w.powers[p]
 		if source == "" || height > best {
 			source, best = p, height
 		}
@@ -197,8 +204,15 @@ func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) {
 	// A node catches up by reaching where its peers stood when it met them,
 	// since on a busy ledger it may never be level with them.
 	level := source != "" && best <= head+maxLag && (first <= head || w.chain.CaughtUp())
+	// Whatever height this node signed at, some other validator of any two
+	// thirds had by then voted for the block before it, and so had the one before that.
+	if own, total := w.tip.power(w.chain.self); level && (own == 0 || 3*(own+heard) > 2*total) {
+		if err := w.chain.signer.resumeAfter(max(head, best) + 2); err != nil {
+			return err
+		}
+	}
 	switch {
-	case head >= max(1, w.chain.cfg.Trust.Height) && (level || w.tip.decides(w.chain.self)):
+	case head > 0 && (level || w.chain.decides()):
 		w.chain.setStanding(caughtUp)
 	case source == "" && w.dialer.shutOut():
 		w.chain.setStanding(shutOut)
@@ -207,13 +221,13 @@ func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) {
 	}
 
 	if best <= head || head == 0 || w.fetching {
-		return
+		return nil
 	}
 	if w.lagSince.IsZero() {
 		w.lagSince = time.Now()
 	}
 	if best < head+fetchLag && time.Since(w.lagSince) < fetchAfter {
-		return
+		return nil
 	}
 	w.fetching = true
 	w.spawn(ctx, func() error { return w.history.fetch(ctx, source, head) }, func(err error) {
@@ -221,8 +235,13 @@ func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) {
 		if err != nil {
 			w.chain.cfg.Log.Debug("fetch old blocks", "peer", source, "err", err)
 			w.doubted[source] = time.Now().Add(doubtFor)
+			w.chain.nudged.fire()
 		}
 	})
+	if best > head+farBehind {
+		w.chain.nudged.fire()
+	}
+	return nil
 }
 
 // dropStrangers cuts the links of those who are members no longer.

@@ -85,7 +85,7 @@ func newForwarder(c *Chain, e *engine, ch *p2p.Channel) (*forwarder, error) {
 	cmtp2p.MultiplexTransportConnFilters(f.loopback.filter)(f.transport)
 	cmtp2p.MultiplexTransportFilterTimeout(time.Hour)(f.transport) // the filter keeps its own time
 	f.sw = cmtp2p.NewSwitch(cfg, f.transport, cmtp2p.SwitchPeerFilters(f.filterPeer))
-	f.sw.SetLogger(logger{chain: c, quiet: true})
+	f.sw.SetLogger(logger{chain: c, session: e.log.session, quiet: true})
 	f.sw.SetNodeInfo(info)
 	f.sw.SetNodeKey(&key)
 	f.sw.SetAddrBook(noAddrBook{})

@@ -8,9 +8,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -133,7 +135,8 @@ func (c *cluster) newNode() *node {
 	i := len(c.nodes)
 	n := &node{cluster: c, account: seededKey("account %d", i), stop: func() {}}
 	n.cfg = Config{
-		Dir: filepath.Join(c.dir, fmt.Sprint(i)), Genesis: c.genesis,
+		Dir: filepath.Join(c.dir, fmt.Sprint(i), "ledger"), KeepDir: filepath.Join(c.dir, fmt.Sprint(i)),
+		Genesis: c.genesis, Founding: i == 0,
 		Node: seededKey("node %d", i), Validator: seededKey("validator %d", i),
 		Log: slog.New(noNoise{c.t, i}),
 	}
@@ -153,7 +156,9 @@ func (c *cluster) admit(via *node, role bond.Role) *node {
 		Expires: bond.TimeOf(time.Now().Add(24 * time.Hour)),
 	}))
 	head, account := via.Head(), bond.AccountOf(n.account)
-	n.cfg.Trust, n.hints = Checkpoint{head.Height, head.Hash}, []peer.ID{via.peer}
+	trust, err := via.Checkpoint()
+	check(c.t, err)
+	n.cfg.Trust, n.cfg.Recovery, n.hints = trust, via.Recovery(), []peer.ID{via.peer}
 	join := bond.NewJoin(id, invite, account, bond.BindNode(id, account, n.cfg.Node, n.cfg.Validator))
 	check(c.t, via.Relay(within(c.t, patience), bond.Sign(id, n.account, join, head.Time, head.Height)))
 	return n
@@ -182,7 +187,10 @@ func (c *cluster) agree(nodes ...*node) {
 	c.t.Helper()
 	eventually(c.t, "the nodes agree", func() bool {
 		first := nodes[0].tip.Load()
-		meta := nodes[0].disk.blocks.LoadBlockMeta(int64(first.head.Height))
+		if first.replica == nil {
+			return false
+		}
+		meta := first.replica.disk.blocks.LoadBlockMeta(int64(first.head.Height))
 		return meta != nil && bytes.Equal(meta.Header.AppHash, first.hash) && !slices.ContainsFunc(nodes, func(n *node) bool {
 			tip := n.tip.Load()
 			return !n.CaughtUp() || !bytes.Equal(tip.head.Hash, first.head.Hash) || !bytes.Equal(tip.hash, first.hash)
@@ -194,7 +202,7 @@ func (n *node) open() {
 	n.cluster.t.Helper()
 	chain, err := Open(n.cfg)
 	check(n.cluster.t, err)
-	n.Chain = chain
+	n.Chain, n.cfg.Founding = chain, false
 	n.stop = func() { check(n.cluster.t, chain.Close()) }
 }
 
@@ -297,7 +305,9 @@ func (r roster) Changed() <-chan struct{} { return r.chain.Changed() }
 
 func (r roster) IsMember(p peer.ID) bool {
 	_, err := r.chain.View().MemberByNode(p)
-	return err == nil || !r.chain.CaughtUp() && slices.Contains(r.node.hints, p)
+	sources, _ := r.chain.Restoring()
+	_, known := sources[p]
+	return err == nil || known || !r.chain.CaughtUp() && slices.Contains(r.node.hints, p)
 }
 
 func (r roster) Hubs() (hubs []peer.AddrInfo) {
@@ -305,6 +315,8 @@ func (r roster) Hubs() (hubs []peer.AddrInfo) {
 	if !r.chain.CaughtUp() {
 		ids = slices.Clone(r.node.hints)
 	}
+	sources, _ := r.chain.Restoring()
+	ids = slices.AppendSeq(ids, maps.Keys(sources))
 	active, _ := r.chain.View().Active()
 	for _, m := range active {
 		if !slices.Contains(ids, m.Node) {
@@ -332,8 +344,8 @@ func (m mutable) Publish(ctx context.Context, data []byte) error {
 	return m.topic.Publish(ctx, data)
 }
 
-// noNoise fails a test that logs above the debug level. It shows the debug
-// level when SURETY_TEST_DEBUG is set.
+// noNoise fails a test that logs above the debug level, but for damage. It
+// shows the rest when SURETY_TEST_DEBUG is set.
 type noNoise struct {
 	t    testing.TB
 	node int
@@ -351,9 +363,9 @@ func (h noNoise) Handle(_ context.Context, r slog.Record) error {
 		line += " " + a.String()
 		return true
 	})
-	if r.Level > slog.LevelDebug {
+	if r.Level > slog.LevelDebug && !strings.HasPrefix(r.Message, "the ledger is damaged") {
 		h.t.Error(line)
-	} else {
+	} else if os.Getenv("SURETY_TEST_DEBUG") != "" {
 		fmt.Println(line)
 	}
 	return nil

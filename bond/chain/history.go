@@ -41,6 +41,24 @@ type historyBlock struct {
 	Commit []byte `cbor:"2,keyasint"`
 }
 
+func (b historyBlock) parse() (*types.Block, *types.PartSet, *types.Commit, error) {
+	var rawBlock cmtproto.Block
+	var rawCommit cmtproto.Commit
+	if err := errors.Join(rawBlock.Unmarshal(b.Block), rawCommit.Unmarshal(b.Commit)); err != nil {
+		return nil, nil, nil, err
+	}
+	block, err := types.BlockFromProto(&rawBlock)
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	commit, err := types.CommitFromProto(&rawCommit)
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	parts, err := block.MakePartSet(types.BlockPartSizeBytes)
+	return block, parts, commit, err
+}
+
 // history streams old blocks to a node that is behind. CometBFT verifies and
 // applies them while consensus runs, so a node never waits to switch modes,
 // and catches up as quickly after a sleep as after a restart.
@@ -79,7 +97,7 @@ func (h *history) send(s network.Stream) error {
 	}
 	head := h.chain.Head().Height
 	for height := req.From; height <= head && height-req.From < historyBatch; height++ {
-		b, err := h.load(int64(height))
+		b, err := loadBlock(h.chain.disk, int64(height))
 		if err != nil {
 			return err
 		}
@@ -90,8 +108,8 @@ func (h *history) send(s network.Stream) error {
 	return s.Close()
 }
 
-func (h *history) load(height int64) (b historyBlock, err error) {
-	blocks := h.chain.disk.blocks
+func loadBlock(d *disk, height int64) (b historyBlock, err error) {
+	blocks := d.blocks
 	block, commit := blocks.LoadBlockProto(height), blocks.LoadBlockCommit(height)
 	if commit == nil {
 		commit = blocks.LoadSeenCommit(height)
@@ -144,20 +162,7 @@ func (h *history) ingest(height bond.Height, b historyBlock) error {
 	if state.LastBlockHeight >= int64(height) {
 		return nil
 	}
-	var rawBlock cmtproto.Block
-	var rawCommit cmtproto.Commit
-	if err := errors.Join(rawBlock.Unmarshal(b.Block), rawCommit.Unmarshal(b.Commit)); err != nil {
-		return err
-	}
-	block, err := types.BlockFromProto(&rawBlock)
-	if err != nil {
-		return err
-	}
-	commit, err := types.CommitFromProto(&rawCommit)
-	if err != nil {
-		return err
-	}
-	parts, err := block.MakePartSet(types.BlockPartSizeBytes)
+	block, parts, commit, err := b.parse()
 	if err != nil {
 		return err
 	}

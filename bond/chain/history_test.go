@@ -29,11 +29,11 @@ func TestHistoryTakesOnlyCommittedBlocks(t *testing.T) {
 		e.consensus.Wait()
 		check(t, e.close())
 	}()
-	source, sink := newHistory(owner.Chain, nil, nil), newHistory(n.Chain, &e, nil)
+	sink := newHistory(n.Chain, &e, nil)
 	next := n.Head().Height + 1
-	good, err := source.load(int64(next))
+	good, err := loadBlock(owner.disk, int64(next))
 	check(t, err)
-	later, err := source.load(int64(next + 1))
+	later, err := loadBlock(owner.disk, int64(next+1))
 	check(t, err)
 	var commit cmtproto.Commit
 	check(t, commit.Unmarshal(good.Commit))

@@ -1,6 +1,7 @@
 package chain
 
 import (
+	"context"
 	"fmt"
 	"strings"
 
@@ -10,8 +11,9 @@ import (
 // logger takes CometBFT's log. Its debug and info lines, dozens for each
 // block, are dropped, and errors that are routine go to slog's debug level.
 type logger struct {
-	chain *Chain
-	quiet bool // all errors are routine, as are those about connections
+	chain   *Chain
+	session context.Context
+	quiet   bool // all errors are routine, as are those about connections
 }
 
 func (logger) Debug(string, ...any)        {}
@@ -24,9 +26,9 @@ func (l logger) Error(msg string, keyvals ...any) {
 	switch {
 	case strings.HasPrefix(msg, "CONSENSUS FAILURE") && len(keyvals) >= 2:
 		// The log is the only place where CometBFT tells why consensus died.
-		l.chain.end(fmt.Errorf("consensus failed: %w", panicError(keyvals[1])))
+		l.chain.fail(fmt.Errorf("consensus failed: %w", panicError(keyvals[1])))
 		l.chain.cfg.Log.Debug(msg, keyvals...)
-	case l.quiet || routine(msg) || l.chain.life.Err() != nil: // Run returns the error that ended it
+	case l.quiet || routine(msg) || l.session.Err() != nil: // the error that ended it is told elsewhere
 		l.chain.cfg.Log.Debug(msg, keyvals...)
 	default:
 		l.chain.cfg.Log.Error("ledger: "+msg, keyvals...)
@@ -37,6 +39,7 @@ func (l logger) Error(msg string, keyvals ...any) {
 func routine(msg string) bool {
 	switch msg {
 	case "failed signing vote", "propose step; failed signing proposal", // the signer refuses a step it has passed
+		"Failed to load block meta", "Could not load part", // pruned just now
 		"failed to process message": // a vote or part from another round
 		return true
 	}

@@ -5,79 +5,125 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
+	"sync"
 
 	cmted "github.com/cometbft/cometbft/crypto/ed25519"
 	cmtjson "github.com/cometbft/cometbft/libs/json"
 	"github.com/cometbft/cometbft/privval"
 	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 
+	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/durable"
-	"github.com/surety-store/surety/internal/fault"
 )
 
-const signedFile = "last-signed.json"
+const (
+	signedFile = "last-signed.json"
+	// A record with everyRound has no signature, and forbids all of its
+	// height. With unknownHeight it forbids everything.
+	everyRound    = math.MaxInt32
+	unknownHeight = math.MaxInt64
+
+	// The steps of a round, as CometBFT's record numbers them.
+	stepPropose, stepPrevote, stepPrecommit = 1, 2, 3
+)
+
+type signRecord = privval.FilePVLastSignState
 
 // signer signs proposals and votes, and never two that conflict: it records
 // each on disk before it lets the signature go.
 type signer struct {
 	*privval.FilePV
-	dir    string
+	path   string
+	lost   bool   // the record was missing or damaged at the start
 	signed func() // called after each signature
+	mu     sync.Mutex
 }
 
-// openSigner creates the record only for a fresh ledger, on which nothing can
-// have been signed.
-func openSigner(dir string, key ed25519.PrivateKey, fresh bool) (*signer, error) {
+// openSigner signs nothing if the record is lost, until it is given another.
+func openSigner(dir string, key ed25519.PrivateKey) (*signer, error) {
 	path := filepath.Join(dir, signedFile)
-	s := &signer{FilePV: privval.NewFilePV(cmted.PrivKey(key), "", path), dir: dir, signed: func() {}}
+	s := &signer{FilePV: privval.NewFilePV(cmted.PrivKey(key), "", path), path: path, signed: func() {}}
 	data, err := os.ReadFile(path)
-	if fresh && errors.Is(err, fs.ErrNotExist) {
-		if data, err = cmtjson.Marshal(s.LastSignState); err == nil {
-			err = durable.WriteFile(path, data, 0o600)
-		}
-		return s, err
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
 	}
-	if err == nil {
-		err = s.restore(data)
+	var last signRecord
+	s.lost = cmtjson.Unmarshal(data, &last) != nil ||
+		last.Round != everyRound && !s.Key.PubKey.VerifySignature(last.SignBytes, last.Signature)
+	if s.lost {
+		last = floor(unknownHeight)
 	}
-	if err != nil {
-		return nil, fault.Corrupt.Errorf("cannot tell from %q what this validator signed last: %w; "+
-			"repair the file, or move the account to a new home with `surety join --recover`", path, err)
-	}
+	s.set(last)
 	return s, nil
 }
 
-func (s *signer) restore(data []byte) error {
-	last := privval.FilePVLastSignState{Height: -1}
-	if err := cmtjson.Unmarshal(data, &last); err != nil {
-		return err
-	}
-	if last.Height != 0 && !s.Key.PubKey.VerifySignature(last.SignBytes, last.Signature) {
-		return errors.New("it holds no signature by this validator's key")
-	}
+func floor(height int64) signRecord {
+	return signRecord{Height: height, Round: everyRound, Step: stepPrecommit}
+}
+
+func (s *signer) set(last signRecord) {
 	to := &s.LastSignState // keeps its private path
 	to.Height, to.Round, to.Step = last.Height, last.Round, last.Step
 	to.SignBytes, to.Signature = last.SignBytes, last.Signature
-	return nil
+}
+
+// save replaces the record. The caller holds s.mu, or has the only use of s.
+func (s *signer) save(last signRecord) error {
+	data, err := cmtjson.Marshal(last)
+	if err == nil {
+		err = durable.WriteFile(s.path, data, 0o600)
+	}
+	if err == nil {
+		s.set(last)
+	}
+	return err
+}
+
+// forget stops all signing, as at the start of an era.
+func (s *signer) forget() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.save(floor(unknownHeight))
+}
+
+// resumeAfter tells a signer with no record that it signed nothing past height.
+func (s *signer) resumeAfter(height bond.Height) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.LastSignState.Height != unknownHeight {
+		return nil
+	}
+	return s.save(floor(int64(height)))
+}
+
+// free reports whether the record leaves room to sign the block after head.
+func (s *signer) free(head bond.Height) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	last, next := s.LastSignState, int64(head)+1
+	return last.Height < next || last.Height == next && last.Round != everyRound
 }
 
 func (s *signer) SignVote(chainID string, vote *cmtproto.Vote) error {
-	return s.settle(s.FilePV.SignVote(chainID, vote))
+	return s.sign(func() error { return s.FilePV.SignVote(chainID, vote) })
 }
 
 func (s *signer) SignProposal(chainID string, proposal *cmtproto.Proposal) error {
-	return s.settle(s.FilePV.SignProposal(chainID, proposal))
+	return s.sign(func() error { return s.FilePV.SignProposal(chainID, proposal) })
 }
 
-// settle makes the rename of the record durable, which FilePV leaves undone.
+// sign makes the rename of the record durable, which FilePV leaves undone.
 // Like FilePV it panics on a failed write, since that is what stops consensus.
-func (s *signer) settle(refusal error) error {
-	if refusal != nil {
+func (s *signer) sign(fn func() error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if refusal := fn(); refusal != nil {
 		return refusal
 	}
-	if err := durable.SyncDir(s.dir); err != nil {
+	if err := durable.SyncDir(filepath.Dir(s.path)); err != nil {
 		panic(fmt.Errorf("record a signature: %w", err))
 	}
 	s.signed()

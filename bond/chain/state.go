@@ -6,12 +6,15 @@ import (
 	"math"
 	"runtime"
 	"slices"
+	"sync/atomic"
+	"time"
 	"weak"
 
 	"github.com/cosmos/iavl"
 	iavldb "github.com/cosmos/iavl/db"
 
 	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/fault"
 )
 
 const (
@@ -20,6 +23,8 @@ const (
 	// pruneStep is the fewest versions worth deleting. A commit deletes at most
 	// twice as many, so that a backlog never holds up a block.
 	pruneStep = 32
+	// viewLife is how long a snapshot holds up pruning once it is not the last.
+	viewLife = 15 * time.Minute
 )
 
 // state is the Merkle tree of the rules' records. Version 1 is the genesis
@@ -34,35 +39,41 @@ type state struct {
 	oldest int64         // version on disk
 }
 
-// heldVersion keeps a version on disk until its snapshot is garbage.
+// heldVersion keeps a version on disk, and the one before it, until its
+// snapshot is garbage or has expired.
 type heldVersion struct {
 	version int64
 	by      weak.Pointer[snapshot]
+	stale   time.Time // since when; zero until release finds that it is
 }
 
-func openState(db iavldb.DB, g bond.Genesis) (*state, error) {
-	open := func() *iavl.MutableTree {
-		const noFastIndex = true // it knows only the newest version, and races with commits
-		return iavl.NewMutableTree(db, cachedNodes, noFastIndex, iavl.NewNopLogger(),
-			iavl.SyncOption(true), iavl.FlushThresholdOption(math.MaxInt))
-	}
-	s := &state{tree: open(), reader: open()}
-	version, err := s.tree.Load()
-	if err != nil {
+func newTree(db iavldb.DB, cached int) *iavl.MutableTree {
+	const noFastIndex = true // it knows only the newest version, and races with commits
+	return iavl.NewMutableTree(db, cached, noFastIndex, iavl.NewNopLogger(),
+		iavl.SyncOption(true), iavl.FlushThresholdOption(math.MaxInt))
+}
+
+func openState(db iavldb.DB) (*state, error) {
+	s := &state{tree: newTree(db, cachedNodes), reader: newTree(db, cachedNodes)}
+	if _, err := s.tree.Load(); err != nil {
 		return nil, fmt.Errorf("load the state: %w", err)
 	}
-	if version == 0 {
-		if err := bond.Init(s, g); err != nil {
-			return nil, err
-		}
-		if err := s.commit(); err != nil {
-			return nil, err
-		}
-	}
-	for s.oldest = s.tree.Version(); s.tree.VersionExists(s.oldest - 1); {
+	for s.oldest = max(1, s.tree.Version()); s.oldest > 1 && s.tree.VersionExists(s.oldest-1); {
 		s.oldest--
 	}
 	return s, nil
+}
+
+// foundState writes the genesis state to an empty database.
+func foundState(db iavldb.DB, g bond.Genesis) (*state, error) {
+	s, err := openState(db)
+	if err == nil {
+		err = bond.Init(s, g)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s, s.commit()
 }
 
 func (s *state) height() bond.Height { return bond.Height(s.tree.Version() - 1) }
@@ -97,14 +108,27 @@ func (s *state) commit() error {
 	return nil
 }
 
+// release lets go of the oldest snapshots that are garbage or have expired,
+// but not of the last few, which are current.
+func (s *state) release(current int) {
+	now := time.Now()
+	for i := len(s.held) - current - 1; i >= 0 && s.held[i].stale.IsZero(); i-- {
+		s.held[i].stale = now
+	}
+	for ; len(s.held) > current; s.held = s.held[1:] {
+		if snap := s.held[0].by.Value(); snap != nil {
+			if now.Sub(s.held[0].stale) < viewLife || snap.exports.Load() > 0 {
+				return
+			}
+			snap.expired.Store(true)
+		}
+	}
+}
+
 // prune deletes some of the versions older than any snapshot in use.
 func (s *state) prune() error {
-	free := slices.IndexFunc(s.held, func(h heldVersion) bool { return h.by.Value() != nil })
-	if free < 0 {
-		return nil
-	}
-	s.held = s.held[free:]
-	keep := min(s.held[0].version, s.oldest+2*pruneStep)
+	s.release(1)
+	keep := min(s.held[0].version-1, s.oldest+2*pruneStep)
 	if keep < s.oldest+pruneStep {
 		return nil
 	}
@@ -116,17 +140,22 @@ func (s *state) prune() error {
 }
 
 // snapshot returns the committed state, which head must describe.
-func (s *state) snapshot(head Head) (*snapshot, error) {
+func (s *state) snapshot(head Head, of *replica) (*snapshot, error) {
 	version := s.tree.Version()
 	tree, err := s.reader.GetImmutable(version)
 	if err != nil {
 		return nil, fmt.Errorf("read the state: %w", err)
 	}
-	snap := &snapshot{head: head, hash: s.tree.Hash(), tree: tree}
+	snap := &snapshot{head: head, hash: s.tree.Hash(), tree: tree, replica: of}
+	if version > s.oldest {
+		if snap.before, err = s.reader.GetImmutable(version - 1); err != nil {
+			return nil, fmt.Errorf("read the state: %w", err)
+		}
+	}
 	if snap.validators, err = bond.NewView(snap).Validators(); err != nil {
 		return nil, err
 	}
-	s.held = append(s.held, heldVersion{version, weak.Make(snap)})
+	s.held = append(s.held, heldVersion{version: version, by: weak.Make(snap)})
 	return snap, nil
 }
 
@@ -136,14 +165,26 @@ type snapshot struct {
 	hash       []byte
 	validators []bond.Validator
 	tree       *iavl.ImmutableTree
+	before     *iavl.ImmutableTree // the state that the block's header names, if it is here
+	replica    *replica            // nil for the blank state
+	exports    atomic.Int32
+	expired    atomic.Bool
 }
 
+var errExpiredView = fault.Unavailable.Errorf("a view of the ledger was kept for over %s, and its state is pruned", viewLife)
+
 func (s *snapshot) Get(key []byte) ([]byte, error) {
+	if s.expired.Load() {
+		return nil, errExpiredView
+	}
 	defer runtime.KeepAlive(s)
 	return s.tree.Get(key)
 }
 
 func (s *snapshot) Scan(prefix, from []byte, fn func(key, value []byte) bool) error {
+	if s.expired.Load() {
+		return errExpiredView
+	}
 	defer runtime.KeepAlive(s)
 	return scan(s.tree, prefix, from, fn)
 }

@@ -42,7 +42,7 @@ func (db *spyDB) Get(key []byte) ([]byte, error) {
 
 func testState(t *testing.T, db *spyDB) *state {
 	t.Helper()
-	s, err := openState(treeDB{db}, newCluster(t, "", time.Unix(1e9, 0)).genesis)
+	s, err := foundState(treeDB{db}, newCluster(t, "", time.Unix(1e9, 0)).genesis)
 	check(t, err)
 	return s
 }
@@ -50,7 +50,7 @@ func testState(t *testing.T, db *spyDB) *state {
 func commitState(t *testing.T, s *state) *snapshot {
 	t.Helper()
 	check(t, s.commit())
-	snap, err := s.snapshot(Head{})
+	snap, err := s.snapshot(Head{}, nil)
 	check(t, errors.Join(err, s.prune()))
 	return snap
 }
@@ -127,10 +127,12 @@ func TestPruningSparesLiveViews(t *testing.T) {
 	latest.Store(nil)
 	readers.Wait()
 	hash := write(3 * pruneStep).hash
-	if behind := s.tree.Version() - s.oldest; behind >= pruneStep {
+	if behind := s.tree.Version() - s.oldest; behind > pruneStep {
 		t.Errorf("%d old versions remain with no view of them", behind)
 	}
-	if again := testState(t, db); again.oldest != s.oldest || !bytes.Equal(again.tree.Hash(), hash) {
+	again, err := openState(treeDB{db})
+	check(t, err)
+	if again.oldest != s.oldest || !bytes.Equal(again.tree.Hash(), hash) {
 		t.Errorf("reopened with oldest version %d, want %d, and hash %x, want %x", again.oldest, s.oldest, again.tree.Hash(), hash)
 	}
 }

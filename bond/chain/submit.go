@@ -137,7 +137,7 @@ func (s *submission) verdict(tx bond.Tx) (done bool, err error) {
 // may be acting on news from one of them, and a refusal must not be stale.
 func (s *submission) settle() error {
 	c := s.chain
-	if c.tip.Load().decides(c.self) {
+	if c.decides() {
 		return nil
 	}
 	if err := s.wait(nil, refusalGrace); err != nil {

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/cometbft/cometbft/consensus"
+	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
+	"github.com/cometbft/cometbft/types"
 
 	"github.com/surety-store/surety/internal/durable"
 )
@@ -31,7 +33,10 @@ func resetWAL(path string, height int64) error {
 	var buf bytes.Buffer
 	out := consensus.NewWALEncoder(&buf)
 	mark := &consensus.TimedWALMessage{Time: time.Now(), Msg: consensus.EndHeightMessage{Height: height}}
-	if err := errors.Join(out.Encode(mark), copyRound(out, path, height)); err != nil {
+	if err := out.Encode(mark); err != nil {
+		return err
+	}
+	if _, err := readRound(path, height, out.Encode); err != nil {
 		return err
 	}
 	if err := durable.WriteFile(path, buf.Bytes(), 0o600); err != nil {
@@ -40,29 +45,68 @@ func resetWAL(path string, height int64) error {
 	return trimWAL(path, 0)
 }
 
-// copyRound copies the messages that follow the end of height.
-func copyRound(out *consensus.WALEncoder, path string, height int64) error {
+// readRound calls fn with the messages for the block after height. It reports
+// whether they are whole, and the last in the log.
+func readRound(path string, height int64, fn func(*consensus.TimedWALMessage) error) (last bool, _ error) {
 	wal, err := consensus.NewWAL(path)
 	if err != nil {
-		return err
+		return false, err
 	}
 	defer wal.Group().Close()
 	r, found, err := wal.SearchForEndHeight(height, &consensus.WALSearchOptions{IgnoreDataCorruptionErrors: true})
 	if !found {
-		return err
+		return false, err
 	}
 	defer func() { _ = r.Close() }()
 	for in := consensus.NewWALDecoder(r); ; {
 		msg, err := in.Decode()
 		if errors.Is(err, io.EOF) || consensus.IsDataCorruptionError(err) {
-			return nil
+			return errors.Is(err, io.EOF), nil
 		} else if err != nil {
-			return err
+			return false, err
 		}
-		if err := out.Encode(msg); err != nil {
-			return err
+		// The log is ahead of a restored copy if no peer got the last block. Its messages make it again.
+		if _, ended := msg.Msg.(consensus.EndHeightMessage); ended {
+			return false, nil
+		}
+		if err := fn(msg); err != nil {
+			return false, err
 		}
 	}
+}
+
+// recallSigned rebuilds the signer's lost record from the log, which has each
+// signature before it leaves the node. It needs the log and the blocks to agree
+// on where they end, and otherwise returns a record that forbids everything.
+func (c *Chain) recallSigned() signRecord {
+	if c.restoring() {
+		return floor(unknownHeight)
+	}
+	height, chainID := c.disk.blocks.Height(), c.replica.era.chainID
+	record := floor(height)
+	last, err := readRound(walPath(c.cfg.Dir), height, func(msg *consensus.TimedWALMessage) error {
+		pb, err := consensus.WALToProto(msg.Msg)
+		info := pb.GetMsgInfo()
+		if err != nil || info == nil || info.PeerID != "" {
+			return err
+		}
+		if p := info.Msg.GetProposal(); p != nil && p.Proposal.Height > height {
+			record = signRecord{
+				Height: p.Proposal.Height, Round: p.Proposal.Round, Step: stepPropose,
+				SignBytes: types.ProposalSignBytes(chainID, &p.Proposal), Signature: p.Proposal.Signature,
+			}
+		} else if v := info.Msg.GetVote().GetVote(); v != nil && v.Height > height {
+			record = signRecord{Height: v.Height, Round: v.Round, Step: stepPrevote, SignBytes: types.VoteSignBytes(chainID, v), Signature: v.Signature}
+			if v.Type == cmtproto.PrecommitType {
+				record.Step = stepPrecommit
+			}
+		}
+		return nil
+	})
+	if err != nil || !last {
+		return floor(unknownHeight)
+	}
+	return record
 }
 
 // trimWAL deletes all but the newest few of the log's full files. CometBFT

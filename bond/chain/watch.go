@@ -14,7 +14,7 @@ const watchQueue = 256
 type Update struct {
 	Height bond.Height
 	Events []bond.Event
-	Gap    bool // updates were dropped around this one: read the state anew
+	Gap    bool // updates were dropped around this one, or a snapshot skipped them: read the state anew
 }
 
 // Watch delivers the blocks that have events, in order, from now on. It never
@@ -52,8 +52,7 @@ func (w *watchers) send(u Update) {
 		room := cap(ch) - len(ch)
 		w.missed[ch] = room == 0
 		if room > 0 {
-			u.Gap = missed || room == 1
-			ch <- u
+			ch <- Update{u.Height, u.Events, u.Gap || missed || room == 1}
 		}
 	}
 }

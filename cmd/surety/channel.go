@@ -44,7 +44,59 @@ func (a *app) channelCommand() *cobra.Command {
 			return c.Settings(ctx)
 		}, showSettings),
 	}
-	return group("channel", "Create a channel, or change its settings", create, set, settings)
+	return group("channel", "Create a channel, change its settings, or recover it", create, set, settings, a.recoverCommand())
+}
+
+func (a *app) recoverCommand() *cobra.Command {
+	var o client.RecoverOptions
+	var accepting bool
+	revive := request(a, func(ctx context.Context, c *client.Client, _ []string) (client.Recovery, error) {
+		return c.RecoverChannel(ctx, o)
+	}, func(r client.Recovery) error {
+		defer note("Channel %s goes on from this node. Every other operator now runs `surety channel recover --accept TOKEN`.", r.Channel.Name)
+		return say("%s", r.Token)
+	})
+	accept := request(a, func(ctx context.Context, c *client.Client, args []string) (_ client.Channel, err error) {
+		var token string
+		if len(args) > 0 {
+			if token = args[0]; token == "-" {
+				if token, err = readTyped("the token"); err != nil {
+					return client.Channel{}, err
+				}
+			}
+			if token == "" {
+				return client.Channel{}, usagef("the token is empty")
+			}
+		}
+		return c.AcceptRecovery(ctx, token, o.Force)
+	}, func(c client.Channel) error {
+		return say("following the recovery of channel %s: %s", c.Name, standing(c))
+	})
+	c := &cobra.Command{
+		Use:   "recover [--from MULTIADDR | --accept [TOKEN]]",
+		Short: "Revive a channel whose validators are lost for good, or accept that",
+		Long: "Revive a channel whose ledger has halted for good. The owner runs it, and gets a token.\n" +
+			"The ledger goes on from the highest state that a member in reach has.\n" +
+			"Every other operator then runs it with --accept. With - the token is read from stdin,\n" +
+			"and with none the node takes the recovery that `surety status` tells of.",
+		Example: "  surety channel recover\n  surety channel recover --from /dns4/b.example.org/tcp/4747/p2p/12D3KooW...\n  surety channel recover --accept - < token.txt",
+		Args:    takes(0, 1),
+		RunE: func(c *cobra.Command, args []string) error {
+			switch {
+			case accepting && o.From != "":
+				return usagef("--from is for the owner, and --accept for the others: give one")
+			case accepting:
+				return accept(c, args)
+			case len(args) > 0:
+				return usagef("put --accept before a token, or --from before an address")
+			}
+			return revive(c, args)
+		},
+	}
+	c.Flags().StringVar(&o.From, "from", "", "after init --restore: copy the ledger from the member at `MULTIADDR`")
+	c.Flags().BoolVar(&accepting, "accept", false, "follow the owner's recovery")
+	c.Flags().BoolVar(&o.Force, "force", false, "go on though later changes to the ledger may be lost")
+	return c
 }
 
 func showSettings(settings map[string]string) error {

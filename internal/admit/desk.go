@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"log/slog"
 	"slices"
 	"sync"
@@ -36,6 +37,7 @@ type Desk struct {
 	Genesis     bond.Genesis
 	Account     ed25519.PrivateKey
 	AutoApprove bool
+	Guest       *Guest
 	// Vouches says whether this node has nothing against a waiting provider.
 	Vouches func(bond.Member) bool
 	Log     *slog.Logger
@@ -75,8 +77,11 @@ func (d *Desk) Invite(ctx context.Context, role bond.Role, denied bond.Permissio
 	if err := d.Ledger.Submit(ctx, d.Account, invite); err != nil {
 		return Token{}, err
 	}
-	head := d.Ledger.Head()
-	t.Height, t.Header = head.Height, head.Hash
+	point, err := d.Ledger.Checkpoint()
+	if err != nil {
+		return Token{}, err
+	}
+	t.Height, t.Checkpoint = point.Height, point.Hash
 	contacts, err := d.contacts()
 	for _, c := range contacts[:min(len(contacts), tokenProviders)] {
 		t.Providers = append(t.Providers, Contact{c.Node, c.Addrs[:min(len(c.Addrs), tokenAddrs)]})
@@ -126,7 +131,12 @@ func (d *Desk) letIn(ctx context.Context, s network.Stream) (welcome, error) {
 		return welcome{}, fault.Unavailable.Errorf("its ledger is behind the invite")
 	}
 	newcomer := s.Conn().RemotePeer()
-	joined, err := d.check(k, newcomer)
+	joined := true
+	if k.Visit && k.Claim != nil {
+		err = d.host(*k.Claim, newcomer)
+	} else {
+		joined, err = d.check(k, newcomer)
+	}
 	if err != nil {
 		return welcome{}, err
 	}
@@ -147,12 +157,14 @@ func (d *Desk) letIn(ctx context.Context, s network.Stream) (welcome, error) {
 		if !k.announces(tx, newcomer) {
 			return welcome{}, fault.Invalid.Errorf("the transaction is not the one that this node knocked for")
 		}
-		if err := d.Ledger.Relay(ctx, tx); err != nil {
+		if err := d.Ledger.Relay(ctx, tx); fault.Of(err) == fault.Unavailable && k.Claim != nil && k.Claim.Account == d.Genesis.Owner {
+			return welcome{}, fmt.Errorf("%w; if its validators are lost for good, use `surety channel recover --from`", err)
+		} else if err != nil {
 			return welcome{}, err
 		}
 	}
 	contacts, err := d.contacts()
-	return welcome{Genesis: &d.Genesis, Height: d.Ledger.Head().Height, Providers: contacts}, err
+	return welcome{Genesis: &d.Genesis, Height: d.Ledger.Head().Height, Providers: contacts, Recovery: d.Ledger.Recovery()}, err
 }
 
 func (k knock) announces(tx bond.Tx, newcomer peer.ID) bool {

@@ -11,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/bond/chain"
 	"github.com/surety-store/surety/internal/codec"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/p2p"
@@ -32,25 +33,34 @@ type knock struct {
 	Invite [32]byte    `cbor:"1,keyasint"`           // the one-time key's public half
 	Height bond.Height `cbor:"2,keyasint"`           // the token's
 	Claim  *claim      `cbor:"3,keyasint,omitempty"` // in place of an invite, to recover
+	Visit  bool        `cbor:"4,keyasint,omitempty"` // with the owner's claim: only to be a Guest
 }
 
 type welcome struct {
-	Err       fault.Wire    `cbor:"1,keyasint"`
-	Time      bond.Time     `cbor:"2,keyasint,omitempty"`
-	Height    bond.Height   `cbor:"3,keyasint,omitempty"`
-	Genesis   *bond.Genesis `cbor:"4,keyasint,omitempty"`
-	Providers []Contact     `cbor:"5,keyasint,omitempty"`
+	Err       fault.Wire     `cbor:"1,keyasint"`
+	Time      bond.Time      `cbor:"2,keyasint,omitempty"`
+	Height    bond.Height    `cbor:"3,keyasint,omitempty"`
+	Genesis   *bond.Genesis  `cbor:"4,keyasint,omitempty"`
+	Providers []Contact      `cbor:"5,keyasint,omitempty"`
+	Recovery  chain.Recovery `cbor:"6,keyasint,omitempty"`
 }
 
-// Membership is what a node keeps to follow a channel from its first block.
+// membership is that of a node with no invite, which checks the ledger from its era's start.
+func (w welcome) membership() Membership {
+	return Membership{Genesis: *w.Genesis, TrustHeight: w.Height, Joined: w.Height, Providers: w.Providers, Recovery: w.Recovery}
+}
+
+// Membership is what a node keeps to get a channel's ledger.
 type Membership struct {
 	Genesis bond.Genesis `cbor:"1,keyasint"`
-	// The invite's header, which the ledger must pass through.
+	// The invite's checkpoint, which the ledger must pass through.
 	TrustHeight bond.Height `cbor:"2,keyasint,omitempty"`
-	TrustHeader []byte      `cbor:"3,keyasint,omitempty"`
+	TrustHash   []byte      `cbor:"3,keyasint,omitempty"`
 	// Until its ledger reaches Joined, the node turns to these providers.
 	Joined    bond.Height `cbor:"4,keyasint,omitempty"`
 	Providers []Contact   `cbor:"5,keyasint,omitempty"`
+	// Recovery began the era in which it joined.
+	Recovery chain.Recovery `cbor:"6,keyasint,omitempty"`
 }
 
 // Newcomer is a node on its way into a channel.
@@ -72,7 +82,9 @@ func (n Newcomer) Join(ctx context.Context, t Token) (Membership, error) {
 		w, err := n.knock(ctx, t.Channel, provider.AddrInfo(), knock{Invite: join.Invite, Height: t.Height}, join)
 		switch kind := fault.Of(err); {
 		case err == nil:
-			return Membership{*w.Genesis, t.Height, t.Header, w.Height, w.Providers}, nil
+			m := w.membership()
+			m.TrustHeight, m.TrustHash = t.Height, t.Checkpoint
+			return m, nil
 		case ctx.Err() != nil:
 			return Membership{}, ctx.Err()
 		case kind == fault.Refused:
@@ -95,7 +107,7 @@ func (n Newcomer) knock(ctx context.Context, channel bond.ChannelID, provider pe
 	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
 
 	w, err := exchange(s, k)
-	if err == nil && w.Genesis == nil {
+	if err == nil && w.Genesis == nil && !k.Visit {
 		w, err = exchange(s, bond.Sign(channel, n.Account, action, w.Time, w.Height).Bytes())
 	}
 	if err == nil && (w.Genesis == nil || w.Genesis.ID() != channel) {

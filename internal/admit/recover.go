@@ -2,6 +2,7 @@ package admit
 
 import (
 	"context"
+	"crypto/ed25519"
 	"fmt"
 	"time"
 
@@ -28,6 +29,10 @@ const (
 type claim struct {
 	Account bond.Account `cbor:"1,keyasint"`
 	Proof   []byte       `cbor:"2,keyasint"`
+}
+
+func newClaim(account ed25519.PrivateKey, from, to peer.ID) claim {
+	return claim{bond.AccountOf(account), claimPurpose.Sign(account, []byte(to), []byte(from))}
 }
 
 func (c claim) proves(from, to peer.ID) bool {
@@ -61,28 +66,36 @@ func ServeRecovery(host *p2p.Host, desks func() []*Desk) {
 // Recover moves the account to this node in each of its channels that the
 // provider is in, and calls joined for each. The account's old node is retired.
 func (n Newcomer) Recover(ctx context.Context, provider peer.AddrInfo, joined func(Membership) error) error {
-	account := bond.AccountOf(n.Account)
-	proof := claim{account, claimPurpose.Sign(n.Account, []byte(provider.ID), []byte(n.Host.ID()))}
-	channels, err := n.channelsAt(ctx, provider, proof)
+	proof, channels, err := n.channelsAt(ctx, provider)
 	if err != nil {
-		return fault.Unavailable.Errorf("cannot recover: %w\ncheck the address, or give another provider's", err)
-	}
-	if len(channels) == 0 {
-		return fault.Refused.Errorf("account %s is no member of any channel at that node\ncheck that this home was made by `surety init --restore` with the right phrase", account)
+		return err
 	}
 	for _, id := range channels {
-		w, err := n.knock(ctx, id, provider, knock{Claim: &proof}, bond.Recover{Node: bond.BindNode(id, account, n.Node, n.Validator)})
+		w, err := n.knock(ctx, id, provider, knock{Claim: &proof}, bond.Recover{Node: bond.BindNode(id, proof.Account, n.Node, n.Validator)})
 		if err != nil {
 			return fmt.Errorf("cannot recover: %w", err)
 		}
-		if err := joined(Membership{Genesis: *w.Genesis, Joined: w.Height, Providers: w.Providers}); err != nil {
+		if err := joined(w.membership()); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (n Newcomer) channelsAt(ctx context.Context, provider peer.AddrInfo, proof claim) ([]bond.ChannelID, error) {
+// channelsAt returns the account's channels at a node, at least one, and the claim to knock with.
+func (n Newcomer) channelsAt(ctx context.Context, node peer.AddrInfo) (claim, []bond.ChannelID, error) {
+	proof := newClaim(n.Account, n.Host.ID(), node.ID)
+	channels, err := n.askChannels(ctx, node, proof)
+	if err != nil {
+		return proof, nil, fault.Unavailable.Errorf("cannot recover: %w\ncheck the address, or give another node's", err)
+	}
+	if len(channels) == 0 {
+		return proof, nil, fault.Refused.Errorf("account %s is no member of any channel at that node\ncheck that this home was made by `surety init --restore` with the right phrase", proof.Account)
+	}
+	return proof, channels, nil
+}
+
+func (n Newcomer) askChannels(ctx context.Context, provider peer.AddrInfo, proof claim) ([]bond.ChannelID, error) {
 	s, err := n.Host.Knock(ctx, p2p.NoChannel, provider, channelsProtocol)
 	if err != nil {
 		return nil, err

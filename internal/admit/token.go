@@ -1,5 +1,5 @@
-// Package admit lets nodes into a channel: invite tokens, the join protocol,
-// and a candidate's way into the active set.
+// Package admit lets nodes into a channel: tokens, the join protocol, the visit
+// of an owner who recovers it, and a candidate's way into the active set.
 package admit
 
 import (
@@ -13,13 +13,17 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/bond/chain"
 	"github.com/surety-store/surety/internal/codec"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/text"
 )
 
 const (
-	tokenPrefix  = "surety1" // the digit is the token's version
+	// The digit is the token's version.
+	tokenPrefix    = "surety1"
+	recoveryPrefix = "suretyrecovery1"
+
 	checksumSize = 4
 	maxTokenSize = 16 << 10
 )
@@ -29,11 +33,11 @@ var tokenEncoding = base32.NewEncoding("abcdefghijklmnopqrstuvwxyz234567").WithP
 // Token is an invite: all that a stranger needs to find a channel, trust it,
 // and be let in once.
 type Token struct {
-	Channel   bond.ChannelID         `cbor:"1,keyasint"`
-	Height    bond.Height            `cbor:"2,keyasint"` // of a recent header
-	Header    []byte                 `cbor:"3,keyasint"` // its hash
-	Providers []Contact              `cbor:"4,keyasint"`
-	Seed      [ed25519.SeedSize]byte `cbor:"5,keyasint"` // of the one-time key
+	Channel    bond.ChannelID         `cbor:"1,keyasint"`
+	Height     bond.Height            `cbor:"2,keyasint"` // of a recent block
+	Checkpoint []byte                 `cbor:"3,keyasint"` // its hash, as chain.Checkpoint has it
+	Providers  []Contact              `cbor:"4,keyasint"`
+	Seed       [ed25519.SeedSize]byte `cbor:"5,keyasint"` // of the one-time key
 }
 
 // Contact is a node and its addresses, in their binary form.
@@ -66,10 +70,20 @@ func (c Contact) AddrInfo() peer.AddrInfo {
 
 func (t Token) key() ed25519.PrivateKey { return ed25519.NewKeyFromSeed(t.Seed[:]) }
 
-// String is the prefix, then in base32 the token's CBOR and a checksum.
-func (t Token) String() string {
-	body := codec.Encode(t)
-	return tokenPrefix + tokenEncoding.EncodeToString(append(body, checksum(body)...))
+func (t Token) String() string { return spell(tokenPrefix, t) }
+
+// RecoveryToken is how an owner hands a recovery to the other operators. It holds no secret.
+type RecoveryToken struct {
+	Channel  bond.ChannelID `cbor:"1,keyasint"`
+	Recovery chain.Recovery `cbor:"2,keyasint"`
+}
+
+func (t RecoveryToken) String() string { return spell(recoveryPrefix, t) }
+
+// spell gives the prefix, then in base32 the token's CBOR and a checksum.
+func spell[T any](prefix string, token T) string {
+	body := codec.Encode(token)
+	return prefix + tokenEncoding.EncodeToString(append(body, checksum(body)...))
 }
 
 func checksum(body []byte) []byte {
@@ -79,21 +93,34 @@ func checksum(body []byte) []byte {
 
 // ParseToken reads a token as it was pasted: quoted, wrapped or in capitals.
 func ParseToken(pasted string) (Token, error) {
+	return parse(pasted, tokenPrefix, "an invite", "ask the channel's owner to run `surety invite`", func(t Token) bool {
+		return len(t.Providers) > 0 && len(t.Providers) <= tokenProviders
+	})
+}
+
+// ParseRecoveryToken is ParseToken for a recovery. It does not check the owner's signature.
+func ParseRecoveryToken(pasted string) (RecoveryToken, error) {
+	return parse(pasted, recoveryPrefix, "a recovery", "ask the channel's owner for what `surety channel recover` printed", func(t RecoveryToken) bool {
+		return len(t.Recovery) > 0
+	})
+}
+
+func parse[T any](pasted, prefix, what, advice string, whole func(T) bool) (none T, _ error) {
 	if len(pasted) > maxTokenSize {
-		return Token{}, fault.Invalid.Errorf("this is not an invite token: it is longer than %d bytes", maxTokenSize)
+		return none, fault.Invalid.Errorf("this is not %s token: it is longer than %d bytes", what, maxTokenSize)
 	}
-	rest, ok := strings.CutPrefix(strings.ToLower(strings.Join(strings.Fields(text.Unwrap(pasted)), "")), tokenPrefix)
+	rest, ok := strings.CutPrefix(strings.ToLower(strings.Join(strings.Fields(text.Unwrap(pasted)), "")), prefix)
 	if !ok {
-		return Token{}, fault.Invalid.Errorf("this is not an invite token: one starts with %q\nask the channel's owner to run `surety invite`", tokenPrefix)
+		return none, fault.Invalid.Errorf("this is not %s token: one starts with %q\n%s", what, prefix, advice)
 	}
 	raw, err := tokenEncoding.DecodeString(rest)
 	end := len(raw) - checksumSize
 	if err != nil || end < 0 || !bytes.Equal(raw[end:], checksum(raw[:end])) || tokenEncoding.EncodeToString(raw) != rest {
-		return Token{}, fault.Invalid.Errorf("the invite token is cut short or mistyped\ncopy all of it again")
+		return none, fault.Invalid.Errorf("the token is cut short or mistyped\ncopy all of it again")
 	}
-	t, err := codec.Decode[Token](raw[:end])
-	if err != nil || len(t.Providers) == 0 || len(t.Providers) > tokenProviders {
-		return Token{}, fault.Invalid.Errorf("the invite token is malformed\nask the channel's owner for a new one")
+	t, err := codec.Decode[T](raw[:end])
+	if err != nil || !whole(t) {
+		return none, fault.Invalid.Errorf("the token is malformed\n%s", advice)
 	}
 	return t, nil
 }

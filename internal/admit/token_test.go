@@ -15,7 +15,7 @@ import (
 func sampleToken() Token {
 	node := p2p.IDOf(ed25519.NewKeyFromSeed(make([]byte, 32)))
 	contact := ContactOf(bond.Member{Node: node, Addrs: []string{"/ip4/127.0.0.1/tcp/4747"}})
-	return Token{Channel: bond.ChannelID{1}, Height: 7, Header: []byte{2}, Providers: []Contact{contact}, Seed: [32]byte{3}}
+	return Token{Channel: bond.ChannelID{1}, Height: 7, Checkpoint: []byte{2}, Providers: []Contact{contact}, Seed: [32]byte{3}}
 }
 
 func TestTokenSurvivesPasting(t *testing.T) {

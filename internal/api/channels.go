@@ -33,6 +33,10 @@ type (
 	recovering struct {
 		Provider string `json:"provider"`
 	}
+	accepting struct {
+		Token string `json:"token,omitempty" doc:"Without it, the recovery that peers tell of"`
+		Force bool   `json:"force,omitempty"`
+	}
 	expelling struct {
 		AboutMember
 		Force bool `query:"force"`
@@ -72,6 +76,12 @@ func (s *Server) routeChannels(api huma.API) {
 	})
 	long(api, "POST recover", "Bring a restored account back", func(w work, in *withBody[recovering]) ([]client.Channel, error) {
 		return n.Recover(w.ctx, in.Body.Provider, w.observe)
+	})
+	long(api, "POST recoveries", "Recover a channel whose validators are lost", func(w work, in *withBody[client.RecoverOptions]) (client.Recovery, error) {
+		return n.RecoverChannel(w.ctx, in.Channel, in.Body, w.observe)
+	})
+	long(api, "POST recoveries/accept", "Follow the owner's recovery of a channel", func(w work, in *withBody[accepting]) (client.Channel, error) {
+		return n.AcceptRecovery(w.ctx, in.Channel, in.Body.Token, in.Body.Force, w.observe)
 	})
 	quick(api, "GET members", "List the members", func(_ context.Context, in *OnChannel) ([]client.Member, error) {
 		return n.Members(in.Channel)

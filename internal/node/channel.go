@@ -52,20 +52,26 @@ func (n *Node) readMembership(id string) (admit.Membership, error) {
 	return m, nil
 }
 
-// checkLedgerKept stops a founder whose ledger is gone: alone in the genesis,
-// it would begin a second history.
-func (n *Node) checkLedgerKept(m admit.Membership) error {
-	dir := n.home.Path(channelsDir, m.Genesis.ID().String(), ledgerDir)
-	if _, err := os.Stat(dir); err != nil && m.Genesis.Node == n.id && n.host != nil {
-		return fault.Corrupt.Errorf("the ledger of channel %s is missing: %w\nput the folder back, or make a new home with `surety init --restore` and use `surety join --recover`", m.Genesis.Name, err)
+// foundChannel makes the ledger before the membership, since a founder that
+// has none must have lost it.
+func (n *Node) foundChannel(g bond.Genesis) (*channel, error) {
+	m := admit.Membership{Genesis: g}
+	cfg := n.ledgerConfig(m)
+	cfg.Founding = true
+	ledger, err := chain.Open(cfg)
+	if err == nil {
+		err = ledger.Close()
 	}
-	return nil
+	if err != nil {
+		return nil, err
+	}
+	return n.addChannel(m)
 }
 
 // addChannel records a membership for good, and has Run start the channel.
 func (n *Node) addChannel(m admit.Membership) (*channel, error) {
 	id := m.Genesis.ID().String()
-	if err := durable.MkdirAll(n.home.Path(channelsDir, id, ledgerDir), 0o700); err != nil {
+	if err := durable.MkdirAll(n.home.Path(channelsDir, id), 0o700); err != nil {
 		return nil, err
 	}
 	if err := durable.WriteFile(n.home.Path(channelsDir, id, membershipFile), codec.Encode(m), 0o600); err != nil {
@@ -74,24 +80,27 @@ func (n *Node) addChannel(m admit.Membership) (*channel, error) {
 	return n.openChannel(m)
 }
 
+func (n *Node) ledgerConfig(m admit.Membership) chain.Config {
+	id := m.Genesis.ID().String()
+	return chain.Config{
+		Dir: n.home.Path(channelsDir, id, ledgerDir), KeepDir: n.home.Path(channelsDir, id),
+		Genesis: m.Genesis, Recovery: m.Recovery, Trust: chain.Checkpoint{Height: m.TrustHeight, Hash: m.TrustHash},
+		Node: n.keys.Node, Validator: n.keys.Validator, Log: n.log.With("channel", m.Genesis.Name),
+	}
+}
+
 func (n *Node) openChannel(m admit.Membership) (*channel, error) {
 	c := &channel{id: m.Genesis.ID().String(), name: m.Genesis.Name, joined: m.Joined}
 	log := n.log.With("channel", c.name)
 	c.opening = sync.OnceValue(func() (err error) {
-		c.ledger, err = chain.Open(chain.Config{
-			Dir:       n.home.Path(channelsDir, c.id, ledgerDir),
-			Genesis:   m.Genesis,
-			Node:      n.keys.Node,
-			Validator: n.keys.Validator,
-			Trust:     chain.Checkpoint{Height: m.TrustHeight, Hash: m.TrustHeader},
-			Log:       log,
-		})
+		c.ledger, err = chain.Open(n.ledgerConfig(m))
 		return err
 	})
 	if n.host != nil {
+		guest := new(admit.Guest)
 		err := c.opening()
 		if err == nil {
-			c.net, err = n.host.Channel(p2p.ChannelConfig{ID: c.id, Dir: n.home.Path(channelsDir, c.id, "network"), Roster: roster{c.ledger, m}})
+			c.net, err = n.host.Channel(p2p.ChannelConfig{ID: c.id, Dir: n.home.Path(channelsDir, c.id, "network"), Roster: roster{c.ledger, guest, m}})
 		}
 		if err != nil {
 			return nil, errors.Join(fmt.Errorf("open channel %s: %w", c.name, err), c.close())
@@ -102,7 +111,7 @@ func (n *Node) openChannel(m admit.Membership) (*channel, error) {
 		})
 		c.desk = &admit.Desk{
 			Host: n.host, Net: c.net, Ledger: c.ledger, Genesis: m.Genesis, Account: n.keys.Account,
-			AutoApprove: n.options.Config.AutoApprove, Vouches: c.peering.Vouches, Log: log,
+			AutoApprove: n.options.Config.AutoApprove, Vouches: c.peering.Vouches, Guest: guest, Log: log,
 		}
 		if err := errors.Join(n.openFeeds(c, log), n.openTasks(c, log)); err != nil {
 			return nil, errors.Join(err, c.close())
@@ -124,6 +133,12 @@ func (c *channel) view() (bond.View, error) {
 		return bond.View{}, err
 	}
 	return c.ledger.View(), nil
+}
+
+// copying reports whether the open ledger has yet to show the channel as this node should see it.
+func (c *channel) copying() bool {
+	_, restoring := c.ledger.Restoring()
+	return restoring || c.ledger.Head().Height < c.joined
 }
 
 func (c *channel) run(ctx context.Context) error {

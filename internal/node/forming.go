@@ -48,7 +48,7 @@ func (n *Node) CreateChannel(ctx context.Context, name string) (client.Channel, 
 		if slices.ContainsFunc(all, func(c *channel) bool { return strings.EqualFold(c.name, g.Name) }) {
 			return nil, fault.Invalid.Errorf("this node is in a channel named %q already\nchoose another name", g.Name)
 		}
-		return n.addChannel(admit.Membership{Genesis: g})
+		return n.foundChannel(g)
 	})
 	if err == nil {
 		err = c.ledger.WaitHeight(ctx, 1)
@@ -119,14 +119,14 @@ func (n *Node) Join(ctx context.Context, pasted string, observe Observer) (clien
 
 // Recover brings a restored account back into its channels through a provider.
 func (n *Node) Recover(ctx context.Context, address string, observe Observer) (channels []client.Channel, _ error) {
-	provider, err := peer.AddrInfoFromString(text.Unwrap(address))
-	if err != nil || len(provider.Addrs) == 0 {
-		return nil, fault.Invalid.Errorf("%q is not a node's address\nuse one that `surety status` shows on a provider, such as /ip4/192.0.2.7/tcp/4747/p2p/12D3…", address)
+	provider, err := parseAddress(address)
+	if err != nil {
+		return nil, err
 	}
 	if err := n.online(); err != nil {
 		return nil, err
 	}
-	err = n.newcomer().Recover(ctx, *provider, func(m admit.Membership) error {
+	err = n.newcomer().Recover(ctx, provider, func(m admit.Membership) error {
 		c, err := n.enter(ctx, m, observe)
 		channels = append(channels, c)
 		return err
@@ -134,20 +134,36 @@ func (n *Node) Recover(ctx context.Context, address string, observe Observer) (c
 	return channels, err
 }
 
+func parseAddress(address string) (peer.AddrInfo, error) {
+	node, err := peer.AddrInfoFromString(text.Unwrap(address))
+	if err != nil || len(node.Addrs) == 0 {
+		return peer.AddrInfo{}, fault.Invalid.Errorf("%q is not a node's address\nuse one that `surety status` shows there, such as /ip4/192.0.2.7/tcp/4747/p2p/12D3…", address)
+	}
+	return *node, nil
+}
+
 func (n *Node) newcomer() admit.Newcomer {
 	return admit.Newcomer{Host: n.host, Account: n.keys.Account, Node: n.keys.Node, Validator: n.keys.Validator}
 }
 
-// enter starts to follow a channel whose ledger lists this node.
-func (n *Node) enter(ctx context.Context, m admit.Membership, observe Observer) (client.Channel, error) {
-	c, err := n.form(func(all []*channel) (*channel, error) {
+// follow returns the channel of a membership, which it adds if need be.
+func (n *Node) follow(m admit.Membership) (*channel, error) {
+	return n.form(func(all []*channel) (*channel, error) {
 		if i := slices.IndexFunc(all, func(c *channel) bool { return c.id == m.Genesis.ID().String() }); i >= 0 {
 			return all[i], nil
 		}
 		return n.addChannel(m)
 	})
+}
+
+// enter starts to follow a channel whose ledger lists this node.
+func (n *Node) enter(ctx context.Context, m admit.Membership, observe Observer) (client.Channel, error) {
+	c, err := n.follow(m)
 	if err == nil {
-		err = n.awaitRole(ctx, c, m.Joined, observe)
+		err = awaitLedger(ctx, c, m.Joined, observe)
+	}
+	if err == nil {
+		err = n.awaitRole(ctx, c, observe)
 	}
 	if err != nil {
 		return client.Channel{}, err
@@ -155,33 +171,14 @@ func (n *Node) enter(ctx context.Context, m admit.Membership, observe Observer) 
 	return n.describe(c)
 }
 
-func (n *Node) awaitRole(ctx context.Context, c *channel, joined bond.Height, observe Observer) error {
-	stall := time.NewTimer(joinStall)
-	defer stall.Stop()
-	slow := time.After(5 * time.Second)
-	for {
-		changed := c.ledger.Changed()
-		height := c.ledger.Head().Height
-		waiting := "this node is still copying the ledger"
-		if height < joined {
-			stall.Reset(joinStall)
-		} else {
-			me, err := c.ledger.View().MemberByNode(n.id)
-			if errors.Is(err, fault.NotFound) {
-				return fault.Refused.Errorf("the ledger of %s does not list this node\nask the owner for a new invite", c.name)
-			} else if err != nil || me.State != bond.StateCandidate {
-				return err
-			}
-			waiting = "this node is a candidate until two thirds of the providers approve it"
+func (n *Node) awaitRole(ctx context.Context, c *channel, observe Observer) error {
+	return await(ctx, c, observe, false, func() (string, error) {
+		me, err := c.ledger.View().MemberByNode(n.id)
+		if errors.Is(err, fault.NotFound) {
+			return "", fault.Refused.Errorf("the ledger of %s does not list this node\nask the owner for a new invite", c.name)
+		} else if err != nil || me.State != bond.StateCandidate {
+			return "", err
 		}
-		select {
-		case <-changed:
-		case <-slow:
-			observe.notice("%s", waiting)
-		case <-stall.C:
-			return fault.Unavailable.Errorf("joined %s, but %s\nit goes on by itself: see `surety status`", c.name, waiting)
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
+		return "this node is a candidate until two thirds of the providers approve it", nil
+	})
 }

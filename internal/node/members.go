@@ -63,7 +63,7 @@ func (n *Node) member(on string) (*channel, error) {
 }
 
 func (n *Node) belongs(c *channel) error {
-	if c.ledger.Head().Height < c.joined {
+	if c.copying() {
 		return fault.Unavailable.Errorf("this node is still copying the ledger of %s\nsee `surety status`", c.name)
 	}
 	if _, err := c.ledger.View().MemberByNode(n.id); fault.Of(err) == fault.NotFound {

@@ -109,9 +109,6 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 		} else if err != nil {
 			return nil, err
 		}
-		if err := n.checkLedgerKept(membership); err != nil {
-			return nil, err
-		}
 		if _, err := n.openChannel(membership); err != nil {
 			return nil, err
 		}

@@ -95,6 +95,7 @@ func (n *Node) describe(c *channel) (client.Channel, error) {
 	}
 	d.CaughtUp = c.ledger.CaughtUp()
 	warn := func(format string, args ...any) { d.Warnings = append(d.Warnings, fmt.Sprintf(format, args...)) }
+	d.Warnings = append(d.Warnings, c.ledger.Warnings()...)
 	if seniorDown || d.Senior == "" && 3*d.Reachable <= 2*d.Providers {
 		warn("too few providers can be reached for the ledger to go on: reads work, and writes wait")
 	}
