@@ -53,7 +53,7 @@ func (c *contacts) reset(view bond.View) error {
 func (c *contacts) follow(view bond.View, events []bond.Event) error {
 	changed := map[bond.Account]bool{}
 	for _, e := range events {
-		if e.Kind == bond.MemberChanged {
+		if e.Kind == bond.Joined || e.Kind == bond.MemberChanged {
 			changed[e.Account] = true
 		}
 	}

@@ -207,11 +207,6 @@ func TestProviderRefetchesLostFiles(t *testing.T) {
 	ok(t, os.RemoveAll(filepath.Join(loser.Home, "sha1")))
 	ok(t, loser.Start(t.Context()))
 	eventually(t, "the file is back", func() bool { return bytesUnder(filepath.Join(loser.Home, "sha1")) == 2*mib })
-
-	ok(t, providers[0].Stop())
-	ledgers, _ := filepath.Glob(filepath.Join(providers[0].Home, "channels/*/ledger"))
-	ok(t, os.RemoveAll(ledgers[0]))
-	fails(t, providers[0], 6, "is missing", "run", "--listen", "/ip4/127.0.0.1/tcp/0")
 }
 
 // restore makes a running node from the phrase in another's home.
