@@ -6,10 +6,11 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
-	iavldb "github.com/cosmos/iavl/db"
+	"github.com/syndtr/goleveldb/leveldb"
 	leveldberrors "github.com/syndtr/goleveldb/leveldb/errors"
 
 	"github.com/surety-store/surety/internal/durable"
@@ -21,6 +22,8 @@ const (
 	damagedDir = "damaged"
 	// damageMark is a file in a copy that was found damaged while it was open.
 	damageMark = "found-damaged"
+	// A state of up to smallState records is read whole at each start.
+	smallState = 5000
 )
 
 // errDamaged marks a failure that a new copy of the ledger would mend.
@@ -46,34 +49,53 @@ func isDamage(err error) bool {
 	return rotten || errors.Is(err, errDamaged)
 }
 
-// checkTables finds a truncated table, which LevelDB notices only when it reads it.
-func checkTables(r *replica) error {
+func tableFiles(dir string) []string {
+	entries, _ := os.ReadDir(filepath.Join(dir, "data.db")) // LevelDB tells why not
+	var names []string
+	for _, e := range entries {
+		if strings.HasSuffix(e.Name(), ".ldb") {
+			names = append(names, e.Name())
+		}
+	}
+	return names
+}
+
+// checkTables finds a truncated table, which LevelDB notices only when it reads
+// it. It also reports whether LevelDB disowned any of the tables that were
+// there, as it does after a crash, and if its manifest is cut short.
+func checkTables(r *replica, found []string) (disowned bool, _ error) {
 	for line := range strings.Lines(r.disk.db.Stats()["leveldb.sstables"]) {
 		var number, size int64
 		if _, err := fmt.Sscanf(line, "%d:%d[", &number, &size); err != nil {
 			continue // the heading of a level
 		}
-		path := filepath.Join(r.dir, "data.db", fmt.Sprintf("%06d.ldb", number))
+		name := fmt.Sprintf("%06d.ldb", number)
+		found = slices.DeleteFunc(found, func(f string) bool { return f == name })
 		// A compaction may have deleted it by now.
-		if info, err := os.Stat(path); err == nil && info.Size() != size {
-			return fault.Corrupt.Errorf("%q has %d bytes, not %d", path, info.Size(), size)
+		if info, err := os.Stat(filepath.Join(r.dir, "data.db", name)); err == nil && info.Size() != size {
+			return false, fault.Corrupt.Errorf("its table %s has %d bytes, not %d", name, info.Size(), size)
 		}
 	}
-	return nil
+	return len(found) > 0, nil
 }
 
-// watchedDB reports rot that any reader of the state meets.
-type watchedDB struct {
-	iavldb.DB
-	fail func(error)
-}
-
-func (db watchedDB) Get(key []byte) ([]byte, error) {
-	value, err := db.DB.Get(key)
-	if err != nil && isDamage(err) {
-		db.fail(err)
+// unreadable marks a failed read of the tree as damage, if the files are to blame.
+func unreadable(err error) error {
+	if err == nil || !blamesFiles(err) || strings.Contains(err.Error(), leveldb.ErrClosed.Error()) {
+		return err
 	}
-	return value, err
+	return fmt.Errorf("%w: %w", errDamaged, err)
+}
+
+// checked has the copy replaced if a reader finds it damaged.
+func (s *snapshot) checked(err error) error {
+	if err != nil && s.expired.Load() {
+		return errExpiredView
+	}
+	if err = unreadable(err); errors.Is(err, errDamaged) && s.replica != nil {
+		s.replica.fail(err)
+	}
+	return err
 }
 
 // restorable fails if no other node is known to have the ledger.

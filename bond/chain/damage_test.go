@@ -17,6 +17,7 @@ import (
 // onFiles returns a harm that does fn to each file of the ledger that matches.
 func onFiles(pattern string, fn func(path string, data []byte) error) func(*node) error {
 	return func(n *node) error {
+		n.harmed.Store(true)
 		paths, err := filepath.Glob(filepath.Join(n.cfg.Dir, pattern))
 		if len(paths) == 0 {
 			return errors.New("no file matches " + pattern)
@@ -80,10 +81,18 @@ func TestRotFoundWhileRunning(t *testing.T) {
 	c := grown(t, 2)
 	n := c.nodes[1]
 	n.submit(commitOf(1))
+	c.agree(c.nodes...)
 	old := n.tip.Load().replica
 	updates := n.Watch(t.Context())
-	// The database's own report of a bad checksum.
-	n.fail(errors.Join(errDamaged, errors.New("checksum mismatch")))
+	// The nodes of the tree are lost, which shows once one is not in a cache.
+	n.harmed.Store(true)
+	it, err := old.disk.state.Iterator(nil, nil)
+	check(t, err)
+	for ; it.Valid(); it.Next() {
+		check(t, old.disk.state.(treeDB).Delete(it.Key()))
+	}
+	check(t, it.Close())
+	c.nodes[0].submit(commitOf(3))
 	for u := range updates {
 		if u.Gap && u.Height > 0 {
 			break
@@ -106,8 +115,7 @@ func TestFounderNeverBeginsAnew(t *testing.T) {
 		_, err := Open(n.cfg)
 		wantKind(t, err, fault.Corrupt, text)
 		wantKind(t, err, fault.Corrupt, "from a backup")
-		check(t, onFiles("copy-*", remove)(n))
-		check(t, os.MkdirAll(filepath.Join(n.cfg.Dir, "copy-of-something"), 0o700))
+		check(t, os.RemoveAll(n.cfg.Dir))
 	}
 }
 
@@ -154,7 +162,7 @@ func TestRecordIsRecalledFromTheLog(t *testing.T) {
 	n := c.nodes[0]
 	n.submit(commitOf(1))
 	c.agree(c.nodes...)
-	for _, other := range c.nodes[1:] {
+	for _, other := range c.nodes[2:] {
 		other.stop()
 	}
 	wantKind(t, n.Submit(within(t, brief), n.account, commitOf(2)), fault.Unavailable, "")

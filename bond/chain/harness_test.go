@@ -95,6 +95,7 @@ type node struct {
 	peer    peer.ID
 	hints   []peer.ID // the providers in its invite
 	muted   atomic.Bool
+	harmed  atomic.Bool // the test has damaged its files
 	parked  manet.Listener
 	result  chan error // of Run
 	stop    func()
@@ -138,7 +139,7 @@ func (c *cluster) newNode() *node {
 		Dir: filepath.Join(c.dir, fmt.Sprint(i), "ledger"), KeepDir: filepath.Join(c.dir, fmt.Sprint(i)),
 		Genesis: c.genesis, Founding: i == 0,
 		Node: seededKey("node %d", i), Validator: seededKey("validator %d", i),
-		Log: slog.New(noNoise{c.t, i}),
+		Log: slog.New(noNoise{c.t, i, &n.harmed}),
 	}
 	n.peer = p2p.IDOf(n.cfg.Node)
 	c.nodes = append(c.nodes, n)
@@ -344,11 +345,12 @@ func (m mutable) Publish(ctx context.Context, data []byte) error {
 	return m.topic.Publish(ctx, data)
 }
 
-// noNoise fails a test that logs above the debug level, but for damage. It
-// shows the rest when SURETY_TEST_DEBUG is set.
+// noNoise fails a test that logs above the debug level, but for damage that
+// it did. It shows the rest when SURETY_TEST_DEBUG is set.
 type noNoise struct {
-	t    testing.TB
-	node int
+	t      testing.TB
+	node   int
+	harmed *atomic.Bool
 }
 
 func (noNoise) Enabled(_ context.Context, level slog.Level) bool {
@@ -363,7 +365,7 @@ func (h noNoise) Handle(_ context.Context, r slog.Record) error {
 		line += " " + a.String()
 		return true
 	})
-	if r.Level > slog.LevelDebug && !strings.HasPrefix(r.Message, "the ledger is damaged") {
+	if r.Level > slog.LevelDebug && (!h.harmed.Load() || !strings.HasPrefix(r.Message, "the ledger is damaged")) {
 		h.t.Error(line)
 	} else if os.Getenv("SURETY_TEST_DEBUG") != "" {
 		fmt.Println(line)

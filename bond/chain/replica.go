@@ -34,6 +34,7 @@ type replica struct {
 	era     *era
 	disk    *disk
 	state   *state
+	fail    func(error) // for a reader that finds it damaged
 	retired atomic.Bool
 }
 
@@ -89,21 +90,23 @@ func (c *Chain) loadReplica(r *replica) (_ *snapshot, err error) {
 	if why, err := os.ReadFile(filepath.Join(r.dir, damageMark)); err == nil {
 		return nil, fault.Corrupt.Errorf("%s", why)
 	}
-	failed := func(err error) {
+	tables := tableFiles(r.dir)
+	r.fail = func(err error) {
 		if !r.retired.Load() {
 			c.fail(err)
 		}
 	}
-	if r.disk, err = openDisk(r.dir, c.id, failed); fault.Of(err) == fault.Corrupt && r.disk == nil {
+	if r.disk, err = openDisk(r.dir, c.id, r.fail); fault.Of(err) == fault.Corrupt && r.disk == nil {
 		// The format file tells nothing that the checks below do not.
 		if err = os.Remove(filepath.Join(r.dir, formatFile)); err == nil {
-			r.disk, err = openDisk(r.dir, c.id, failed)
+			r.disk, err = openDisk(r.dir, c.id, r.fail)
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	if err := checkTables(r); err != nil {
+	disowned, err := checkTables(r, tables)
+	if err != nil {
 		return nil, err
 	}
 	recovery, err := r.disk.db.Get([]byte(eraKey))
@@ -113,7 +116,7 @@ func (c *Chain) loadReplica(r *replica) (_ *snapshot, err error) {
 	if r.era, err = readEra(c.cfg.Genesis, recovery); err != nil {
 		return nil, err
 	}
-	if r.state, err = openState(watchedDB{r.disk.state, failed}); err != nil {
+	if r.state, err = openState(r.disk.state); err != nil {
 		return nil, err
 	}
 	if r.state.tree.Version() == 0 {
@@ -131,6 +134,11 @@ func (c *Chain) loadReplica(r *replica) (_ *snapshot, err error) {
 	}
 	if channel, err := bond.NewView(tip).Channel(); err != nil || channel.ID != c.id {
 		return nil, errors.Join(err, fault.Corrupt.Errorf("its state is not that of this channel"))
+	}
+	if disowned || tip.tree.Size() <= smallState {
+		if err := scan(tip.tree, nil, nil, func(_, _ []byte) bool { return true }); err != nil {
+			return nil, err
+		}
 	}
 	return tip, nil
 }

@@ -78,26 +78,29 @@ func foundState(db iavldb.DB, g bond.Genesis) (*state, error) {
 
 func (s *state) height() bond.Height { return bond.Height(s.tree.Version() - 1) }
 
-func (s *state) Get(key []byte) ([]byte, error) { return s.tree.Get(key) }
+func (s *state) Get(key []byte) ([]byte, error) {
+	value, err := s.tree.Get(key)
+	return value, unreadable(err)
+}
 
 func (s *state) Scan(prefix, from []byte, fn func(key, value []byte) bool) error {
-	return scan(s.tree.ImmutableTree, prefix, from, fn)
+	return unreadable(scan(s.tree.ImmutableTree, prefix, from, fn))
 }
 
 // Set skips a write that changes nothing: it would still change the tree's
 // hash, and each new hash calls for another block.
 func (s *state) Set(key, value []byte) error {
-	old, err := s.tree.Get(key)
+	old, err := s.Get(key)
 	if err != nil || old != nil && bytes.Equal(old, value) {
 		return err
 	}
 	_, err = s.tree.Set(bytes.Clone(key), append([]byte{}, value...))
-	return err
+	return unreadable(err)
 }
 
 func (s *state) Delete(key []byte) error {
 	_, _, err := s.tree.Remove(key)
-	return err
+	return unreadable(err)
 }
 
 // commit makes the writes so far a durable version.
@@ -133,7 +136,7 @@ func (s *state) prune() error {
 		return nil
 	}
 	if err := s.tree.DeleteVersionsTo(keep - 1); err != nil {
-		return fmt.Errorf("prune the state: %w", err)
+		return fmt.Errorf("prune the state: %w", unreadable(err))
 	}
 	s.oldest = keep
 	return nil
@@ -178,7 +181,8 @@ func (s *snapshot) Get(key []byte) ([]byte, error) {
 		return nil, errExpiredView
 	}
 	defer runtime.KeepAlive(s)
-	return s.tree.Get(key)
+	value, err := s.tree.Get(key)
+	return value, s.checked(err)
 }
 
 func (s *snapshot) Scan(prefix, from []byte, fn func(key, value []byte) bool) error {
@@ -186,7 +190,7 @@ func (s *snapshot) Scan(prefix, from []byte, fn func(key, value []byte) bool) er
 		return errExpiredView
 	}
 	defer runtime.KeepAlive(s)
-	return scan(s.tree, prefix, from, fn)
+	return s.checked(scan(s.tree, prefix, from, fn))
 }
 
 // check tries tx as if it were alone in the next block.

@@ -4,13 +4,18 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"runtime"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	dbm "github.com/cometbft/cometbft-db"
+
+	"github.com/surety-store/surety/bond"
 )
 
 // spyDB counts atomic writes, and can fail reads.
@@ -135,4 +140,69 @@ func TestPruningSparesLiveViews(t *testing.T) {
 	if again.oldest != s.oldest || !bytes.Equal(again.tree.Hash(), hash) {
 		t.Errorf("reopened with oldest version %d, want %d, and hash %x, want %x", again.oldest, s.oldest, again.tree.Hash(), hash)
 	}
+}
+
+// An imported tree must go on as its source does, and be pruned to the same size.
+func TestImportedTreeGoesOn(t *testing.T) {
+	random := rand.New(rand.NewPCG(3, 4))
+	step := func(states ...*state) {
+		for range random.IntN(3) * random.IntN(8) { // often nothing, so that versions share a root
+			key, value := fmt.Appendf(nil, "\xff%d", random.IntN(200)), fmt.Append(nil, random.Int())
+			remove := random.IntN(3) == 0
+			for _, s := range states {
+				if remove {
+					check(t, s.Delete(key))
+				} else {
+					check(t, s.Set(key, value))
+				}
+			}
+		}
+		for _, s := range states {
+			check(t, s.commit())
+			s.held = []heldVersion{{version: s.tree.Version()}}
+			check(t, s.prune())
+		}
+	}
+	source := testState(t, &spyDB{DB: dbm.NewMemDB()})
+	for range 20 {
+		db := dbm.NewMemDB()
+		check(t, importTree(treeDB{db}, source.tree.Version(), source.tree.Hash(), func(add func([]treeNode) error) error {
+			return exportTree(source.tree.ImmutableTree, add)
+		}))
+		for range 2 {
+			imported, err := openState(treeDB{db})
+			check(t, err)
+			for range 2*pruneStep + random.IntN(9) {
+				step(source, imported)
+			}
+		}
+		imported, err := openState(treeDB{db})
+		check(t, errors.Join(err, imported.Scan(nil, nil, func(_, _ []byte) bool { return true })))
+		if !bytes.Equal(imported.tree.Hash(), source.tree.Hash()) {
+			t.Fatal("the trees differ")
+		}
+		check(t, imported.tree.DeleteVersionsTo(imported.tree.Version()-1))
+		// It may keep a reference to the root, and the root that it was imported with.
+		if nodes, _ := strconv.ParseInt(db.Stats()["database.size"], 10, 64); nodes > 2*imported.tree.Size()+2 {
+			t.Fatalf("%d records take %d nodes", imported.tree.Size(), nodes)
+		}
+	}
+}
+
+func TestOldViewsExpire(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := testState(t, &spyDB{DB: dbm.NewMemDB()})
+		kept := commitState(t, s)
+		for range 3 * pruneStep {
+			commitState(t, s)
+		}
+		if _, err := bond.NewView(kept).Channel(); err != nil || s.oldest > 1 {
+			t.Fatalf("a recent view gives %v, and versions are pruned up to %d", err, s.oldest)
+		}
+		time.Sleep(viewLife)
+		commitState(t, s)
+		if _, err := bond.NewView(kept).Channel(); !errors.Is(err, errExpiredView) || s.oldest <= kept.tree.Version() {
+			t.Fatalf("an old view gives %v, and versions are pruned up to %d", err, s.oldest)
+		}
+	})
 }
