@@ -160,7 +160,10 @@ func (w *world) start(n *testNode, key ed25519.PrivateKey) {
 	t, quiet := w.t, slog.New(slog.DiscardHandler)
 	store, err := cas.Open(n.dir, cas.Options{Log: quiet})
 	ok(t, err)
-	ledger, err := chain.Open(chain.Config{Dir: filepath.Join(n.dir, "ledger"), Genesis: w.genesis, Node: n.node, Validator: n.validator, Log: quiet})
+	ledger, err := chain.Open(chain.Config{
+		Dir: filepath.Join(n.dir, "ledger"), KeepDir: n.dir, Genesis: w.genesis, Founding: n.host.ID() == w.genesis.Node,
+		Node: n.node, Validator: n.validator, Log: quiet,
+	})
 	ok(t, err)
 	net, err := n.host.Channel(p2p.ChannelConfig{ID: ledger.ID().String(), Dir: filepath.Join(n.dir, "net"), Roster: testRoster{ledger}})
 	ok(t, err)
