@@ -62,8 +62,8 @@ func TestBagNamed(t *testing.T) {
 }
 
 func TestReplicasAsTyped(t *testing.T) {
-	for typed, want := range map[string]Replicas{"1": 1, " 150\n": 150, "ALL": AllReplicas, "default": DefaultReplicas} {
-		equal(t, typed, must(ParseReplicas(typed)), want)
+	for typed, want := range map[string]Replicas{"1": 1, "150": 150, "ALL": AllReplicas, "default": DefaultReplicas} {
+		equal(t, typed, must(ParseReplicas(" "+typed+"\n")), want)
 	}
 	for _, typed := range []string{"", "0", "-1", "151", "2.5", "most"} {
 		_, err := ParseReplicas(typed)

@@ -33,6 +33,9 @@ func TestBucketLife(t *testing.T) {
 	w.do(lead, VacateBucket{3})
 	equal(t, "bucket", w.bucket(3), Bucket{ID: 3, Voucher: Usage{1000, 10}})
 	equal(t, "buckets", w.bag(bag).Buckets, []BucketID{1, 2})
+	w.do(lead, InviteOperator{3, p.account})
+	w.do(lead, Remove{Account: p.account})
+	w.refuse(p, AcceptBucket{3}, fault.Refused, "only a provider")
 	w.do(lead, DeleteBucket{3})
 	w.refuse(lead, DeleteBucket{3}, fault.NotFound, "no bucket 3")
 }

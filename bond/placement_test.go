@@ -122,6 +122,9 @@ func TestRoundTakesManyBlocks(t *testing.T) {
 	equal(t, "blocks", w.finish(), 4)
 
 	w.do(w.owner, Rebalance{})
+	for range 3 {
+		w.join(fmt.Sprint("meanwhile ", w.serial), RoleMember)
+	}
 	equal(t, "blocks for a round that moves nothing", w.finish(), 1)
 	w.do(p, AcceptBucket{2})
 	w.finish()

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -73,6 +74,17 @@ func TestSettingsRefused(t *testing.T) {
 		s, err := DefaultSettings().With(c[0], c[1])
 		wantFault(t, err, fault.Invalid, c[2])
 		equal(t, "settings", s, DefaultSettings())
+	}
+}
+
+func TestAuditEvery(t *testing.T) {
+	for _, c := range []struct {
+		grace, interval string
+		want            time.Duration
+	}{{"12h", " Auto", 5 * time.Minute}, {"7d", "auto", 10 * time.Minute}, {"5s", "auto", time.Second}, {"5s", "1h", time.Hour}} {
+		s := must(must(DefaultSettings().With("offline-grace", c.grace)).With("audit-interval", c.interval))
+		equal(t, "interval", s.AuditEvery(), c.want)
+		equal(t, "by way of its text", must(s.With("audit-interval", s.Values()["audit-interval"])), s)
 	}
 }
 
