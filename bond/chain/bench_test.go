@@ -4,6 +4,8 @@ package chain
 
 import (
 	"fmt"
+	"io/fs"
+	"path/filepath"
 	"syscall"
 	"testing"
 	"time"
@@ -60,14 +62,55 @@ func BenchmarkIdle(b *testing.B) {
 	c := grown(b, 4)
 	c.agree(c.nodes...)
 	time.Sleep(time.Second)
-	used := func() time.Duration {
-		var u syscall.Rusage
-		check(b, syscall.Getrusage(syscall.RUSAGE_SELF, &u))
-		return time.Duration(u.Utime.Nano() + u.Stime.Nano())
-	}
-	before := used()
+	before := cpuUsed(b)
 	for b.Loop() {
 		time.Sleep(time.Second)
 	}
-	b.ReportMetric(100*(used()-before).Seconds()/b.Elapsed().Seconds()/4, "%cpu/node")
+	b.ReportMetric(100*(cpuUsed(b)-before).Seconds()/b.Elapsed().Seconds()/4, "%cpu/node")
+}
+
+func cpuUsed(b *testing.B) time.Duration {
+	var u syscall.Rusage
+	check(b, syscall.Getrusage(syscall.RUSAGE_SELF, &u))
+	return time.Duration(u.Utime.Nano() + u.Stime.Nano())
+}
+
+func mibUnder(b *testing.B, dir string) (mib float64) {
+	check(b, filepath.WalkDir(dir, func(_ string, d fs.DirEntry, err error) error {
+		if err != nil {
+			return err
+		}
+		if info, err := d.Info(); err == nil { // a compaction may delete it
+			mib += float64(info.Size()) / (1 << 20)
+		}
+		return nil
+	}))
+	return mib
+}
+
+// BenchmarkGrowth commits 100,000 objects, 200 at a time, and then has a new
+// member copy them. It logs processor time, which other work disturbs least.
+func BenchmarkGrowth(b *testing.B) {
+	const objects, batch, stage = 100_000, 200, 10_000
+	for b.Loop() {
+		c := grown(b, 1)
+		owner := c.nodes[0]
+		for done := 0; done < objects; {
+			before, slowest := cpuUsed(b), time.Duration(0)
+			for range stage / batch {
+				var commit bond.Commit
+				for ; len(commit.Items) < batch; done++ {
+					commit.Items = append(commit.Items, commitOf(done).Items...)
+				}
+				began := cpuUsed(b)
+				owner.submit(commit)
+				slowest = max(slowest, cpuUsed(b)-began)
+			}
+			b.Logf("%d objects: %v each, %v for the slowest batch, %.0f MiB on disk", done, (cpuUsed(b)-before)/stage, slowest, mibUnder(b, owner.cfg.Dir))
+		}
+		n, before := c.admit(owner, bond.RoleMember), cpuUsed(b)
+		n.start()
+		check(b, n.WaitHeight(b.Context(), owner.Head().Height))
+		b.ReportMetric((cpuUsed(b) - before).Seconds(), "cpu-s/snapshot")
+	}
 }
