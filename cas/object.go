@@ -77,6 +77,8 @@ type PutOptions struct {
 	Progress Progress
 	// Skipped, if set, is told of each entry that a tree cannot hold, such as a socket.
 	Skipped func(path, kind string)
+	// Hashed, if set, is told the object's names just before it gets its hold.
+	Hashed func(Object)
 }
 
 // FetchOptions are the options of Fetch and FetchPage.

@@ -84,6 +84,9 @@ func (s *Store) put(ctx context.Context, o PutOptions, linked string, gather fun
 		d.discard()
 		return Object{}, s.space.explain(err)
 	}
+	if o.Hashed != nil {
+		o.Hashed(object)
+	}
 	if err := d.commit(ctx, object, o.Hold, linked); err != nil {
 		return Object{}, s.space.explain(err)
 	}

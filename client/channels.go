@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/http"
 	"net/url"
-	"strconv"
 )
 
 // Status describes the node and its channels.
@@ -87,14 +86,6 @@ func (c *Client) Permit(ctx context.Context, member string, change PermissionCha
 	r := withJSON(http.MethodPost, "permissions", change)
 	r.query = url.Values{"member": {member}}
 	return call[Member](ctx, c, r)
-}
-
-// RemoveMember makes a provider a plain member, or takes a plain member out
-// of the channel: without force, not while it has an object's only copy. No
-// bond burns. Only the owner may.
-func (c *Client) RemoveMember(ctx context.Context, member string, force bool) (Member, error) {
-	query := url.Values{"member": {member}, "force": {strconv.FormatBool(force)}}
-	return call[Member](ctx, c, request{method: http.MethodDelete, route: "members", query: query})
 }
 
 // PostBond moves credit into this account's bond.

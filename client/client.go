@@ -106,6 +106,25 @@ func withJSON[T any](method, route string, body T) request {
 	return request{method, route, nil, http.Header{"Content-Type": {"application/json"}}, bytes.NewReader(data)}
 }
 
+// withURIs posts a list of URIs, which may be too long for a query.
+func withURIs(route string, uris []string) request {
+	return withJSON(http.MethodPost, route, map[string][]string{"uris": append([]string{}, uris...)})
+}
+
+// withBytes posts what r reads.
+func withBytes(route string, query url.Values, r io.Reader) request {
+	return request{http.MethodPost, route, query, http.Header{"Content-Type": {"application/octet-stream"}}, source{r}}
+}
+
+// with adds a parameter to the query.
+func (r request) with(key, value string) request {
+	if r.query == nil {
+		r.query = url.Values{}
+	}
+	r.query.Add(key, value)
+	return r
+}
+
 // send returns the response if it is a success.
 func (c *Client) send(ctx context.Context, r request) (*http.Response, error) {
 	if r.query == nil {

@@ -17,10 +17,11 @@ import (
 type PutOptions struct {
 	Local bool   // keep it on the node's machine, and on no channel
 	Name  string // the name in its URI; by default the path's last part
+	Bag   string // a bag's name or number; by default the account's first
 }
 
 func (o PutOptions) query() url.Values {
-	return url.Values{"local": {strconv.FormatBool(o.Local)}, "name": {o.Name}}
+	return url.Values{"local": {strconv.FormatBool(o.Local)}, "name": {o.Name}, "bag": {o.Bag}}
 }
 
 // Put stores the file or tree at path, which the node reads. It returns when
@@ -34,8 +35,27 @@ func (c *Client) Put(ctx context.Context, path string, o PutOptions) (File, erro
 
 // PutStream is Put for the bytes of r.
 func (c *Client) PutStream(ctx context.Context, r io.Reader, o PutOptions) (File, error) {
-	header := http.Header{"Content-Type": {"application/octet-stream"}}
-	return call[File](ctx, c, request{http.MethodPost, "put", o.query(), header, source{r}})
+	return call[File](ctx, c, withBytes("put", o.query(), r))
+}
+
+// PutAll is Put for up to 1,000 paths, which are committed in one step, all or
+// none. The results are in the order of paths.
+func (c *Client) PutAll(ctx context.Context, paths []string, o PutOptions) ([]File, error) {
+	if err := wire.CheckPaths(len(paths)); err != nil {
+		return nil, err
+	}
+	query := o.query()
+	for _, path := range paths {
+		path, err := absolute(path)
+		if err != nil {
+			return nil, err
+		}
+		query.Add("path", path)
+	}
+	if c.ofGroup() {
+		return c.sendPaths(ctx, query["path"], o)
+	}
+	return call[[]File](ctx, c, request{method: http.MethodPost, route: "put-all", query: query})
 }
 
 // source marks its reader's errors, to tell them from the connection's.
@@ -130,23 +150,42 @@ func (c *Client) Stat(ctx context.Context, uri string) (File, error) {
 	return call[File](ctx, c, request{method: http.MethodGet, route: "stat", query: url.Values{"uri": {uri}}})
 }
 
-// List returns what the node stores and what its account has put on
-// channels, or with a URI, the entries of that directory.
+// List returns what the node stores and what lies in the bags that its account
+// can write to, or with a URI, the entries of that directory.
 func (c *Client) List(ctx context.Context, uri string) ([]File, error) {
-	return call[[]File](ctx, c, request{method: http.MethodGet, route: "files", query: url.Values{"uri": {uri}}})
+	return call[[]File](ctx, c, request{method: http.MethodGet, route: "files"}.with("uri", uri))
+}
+
+// ListBag returns the objects in a bag.
+func (c *Client) ListBag(ctx context.Context, bag string) ([]File, error) {
+	return call[[]File](ctx, c, request{method: http.MethodGet, route: "bag-files"}.with("bag", bag))
 }
 
 // RemoveOptions shape a removal.
 type RemoveOptions struct {
-	Local bool // drop only this node's copy, and leave the channel's
-	Force bool // even if no holder has accepted the channel's yet
+	Bag   string // take it out of this bag only; needed if it lies in several
+	Local bool   // drop only this node's copy, and leave the channel's
+	// Force drops this node's copy even if no holder has accepted one, and also
+	// what the node kept as a provider and no longer owes.
+	Force bool
+	// IgnoreMissing has RemoveAll pass over what is not there.
+	IgnoreMissing bool
 }
 
-// Remove drops this node's copy of a file or tree, and deletes this account's
-// commitment to it, so that its holders drop theirs.
+func (o RemoveOptions) on(r request) request {
+	return r.with("bag", o.Bag).with("local", strconv.FormatBool(o.Local)).with("force", strconv.FormatBool(o.Force))
+}
+
+// Remove takes a file or tree out of the bag that this account can write to,
+// so that its holders drop it, and drops this node's own copy.
 func (c *Client) Remove(ctx context.Context, uri string, o RemoveOptions) (Removal, error) {
-	query := url.Values{"uri": {uri}, "local": {strconv.FormatBool(o.Local)}, "force": {strconv.FormatBool(o.Force)}}
-	return call[Removal](ctx, c, request{method: http.MethodDelete, route: "files", query: query})
+	return call[Removal](ctx, c, o.on(request{method: http.MethodDelete, route: "files"}).with("uri", uri))
+}
+
+// RemoveAll is Remove for many, in one transaction for each bag. It checks
+// them all before it removes any, and gives one result for each object.
+func (c *Client) RemoveAll(ctx context.Context, uris []string, o RemoveOptions) ([]Removal, error) {
+	return call[[]Removal](ctx, c, o.on(withURIs("remove-all", uris)).with("ignore_missing", strconv.FormatBool(o.IgnoreMissing)))
 }
 
 // Verify rehashes what the node stores, or with a URI, the file or tree that

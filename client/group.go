@@ -43,10 +43,44 @@ func (c *Client) sendPath(ctx context.Context, path string, o PutOptions) (File,
 	if path, err = filepath.EvalSymlinks(path); err != nil {
 		return File{}, err
 	}
-	r, stop := produce(func(w io.Writer) error { return c.sendTree(w, path) })
+	return sendArchive[File](ctx, c, "put-tree", o, func(archive *tar.Writer) error { return c.addTree(archive, path, ".") })
+}
+
+// sendPaths is PutAll, with the content in the request: each path lies in a
+// folder that is named for its position.
+func (c *Client) sendPaths(ctx context.Context, paths []string, o PutOptions) ([]File, error) {
+	resolved := make([]string, len(paths))
+	for i, path := range paths {
+		info, err := os.Stat(path)
+		if err == nil {
+			resolved[i], err = filepath.EvalSymlinks(path)
+		}
+		if err != nil {
+			return nil, fault.Invalid.Errorf("cannot read it: %w", err)
+		} else if !info.IsDir() && !info.Mode().IsRegular() {
+			return nil, fault.Invalid.Errorf("%q is not a file or folder: pipe its bytes in instead", path)
+		}
+	}
+	return sendArchive[[]File](ctx, c, "put-all", o, func(archive *tar.Writer) error {
+		for i, path := range paths {
+			if err := c.addTree(archive, resolved[i], filepath.Join(fmt.Sprintf("%04d", i), filepath.Base(path))); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func sendArchive[R any](ctx context.Context, c *Client, route string, o PutOptions, fill func(*tar.Writer) error) (R, error) {
+	r, stop := produce(func(w io.Writer) error {
+		archive := tar.NewWriter(w)
+		if err := fill(archive); err != nil {
+			return err
+		}
+		return archive.Close()
+	})
 	defer stop()
-	header := http.Header{"Content-Type": {"application/x-tar"}}
-	return call[File](ctx, c, request{http.MethodPost, "put-tree", o.query(), header, source{r}})
+	return call[R](ctx, c, request{http.MethodPost, route, o.query(), http.Header{"Content-Type": {"application/x-tar"}}, source{r}})
 }
 
 // produce returns a reader of what write writes, which ends in write's error.
@@ -77,9 +111,9 @@ func sendFile(w io.Writer, path string, before fs.FileInfo) error {
 	return err
 }
 
-func (c *Client) sendTree(w io.Writer, root string) error {
-	archive := tar.NewWriter(w)
-	err := filepath.WalkDir(root, func(path string, d fs.DirEntry, err error) error {
+// addTree adds the file or tree at root to the archive, under name.
+func (c *Client) addTree(archive *tar.Writer, root, name string) error {
+	return filepath.WalkDir(root, func(path string, d fs.DirEntry, err error) error {
 		if err != nil {
 			return err
 		}
@@ -87,10 +121,11 @@ func (c *Client) sendTree(w io.Writer, root string) error {
 		if err != nil {
 			return err
 		}
-		entry := &tar.Header{Format: tar.FormatGNU} // its names are any bytes
-		if entry.Name, err = filepath.Rel(root, path); err != nil {
+		within, err := filepath.Rel(root, path)
+		if err != nil {
 			return err
 		}
+		entry := &tar.Header{Name: filepath.Join(name, within), Format: tar.FormatGNU} // its names are any bytes
 		switch d.Type() {
 		case fs.ModeDir:
 			entry.Typeflag = tar.TypeDir
@@ -112,10 +147,6 @@ func (c *Client) sendTree(w io.Writer, root string) error {
 		}
 		return sendFile(archive, path, info)
 	})
-	if err != nil {
-		return err
-	}
-	return archive.Close()
 }
 
 // copyOut is Get with an output, written by this process. It appears whole or not at all.

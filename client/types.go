@@ -42,8 +42,15 @@ type Member struct {
 	Bond        uint64   `json:"bond"`
 	Unbonding   uint64   `json:"unbonding" doc:"Withdrawn, and not yet unlocked"`
 	Credit      uint64   `json:"credit"`
-	Reports     int      `json:"reports" doc:"Reports against it that count now"`
+	Reports     int      `json:"reports" doc:"Reports of bad bytes against it that count now"`
 	Permissions []string `json:"permissions" doc:"Those that it has"`
+
+	Leads       []string       `json:"leads" doc:"The groups that it leads: storage, distribution"`
+	OpenReports map[string]int `json:"open_reports" doc:"By kind: bad-bytes, missing-data and unreachable"`
+	Suspension  string         `json:"suspension" doc:"Empty, or its cause: lead, missing-data, unreachable or double-signing"`
+	Reason      string         `json:"reason" doc:"The words of the lead who suspended it"`
+	Draining    bool           `json:"draining"`
+	Full        bool           `json:"full" doc:"It is out of room, and gets no new bags"`
 }
 
 // PermissionChange names permissions, such as request-files, or "all".
@@ -73,11 +80,14 @@ type File struct {
 	CID     string   `json:"cid" doc:"Empty for a page that is known only as part of its file"`
 	SHA1    string   `json:"sha1" doc:"Empty for a directory"`
 	Size    int64    `json:"size"`
-	Holders []string `json:"holders" doc:"The nodes that have accepted it"`
+	Holders []string `json:"holders" doc:"The active providers that have accepted it; if there are none, all nodes that have"`
 	Name    string   `json:"name" doc:"Quoted, with escapes, if it is not UTF-8"`
 	Dir     bool     `json:"dir"`
 	Local   bool     `json:"local" doc:"This node has it"`
 	Shared  string   `json:"shared,omitempty" doc:"The path outside the store that it is served from"`
+	Bags    []BagRef `json:"bags" doc:"The bags that it lies in"`
+	Pending bool     `json:"pending" doc:"It is committed, and no holder has accepted it yet"`
+	Damaged []string `json:"damaged" doc:"The nodes, this one too, whose copies are known to need mending"`
 }
 
 // Location is where a file or tree lies on the node's machine.
@@ -115,5 +125,6 @@ type Event struct {
 	Phase  string `json:"phase,omitempty" doc:"What Done and Total measure"`
 	Done   int64  `json:"done,omitempty"`
 	Total  int64  `json:"total,omitempty" doc:"Negative if unknown"`
+	Unit   string `json:"unit,omitempty" doc:"What they count, such as objects; empty for bytes"`
 	Notice string `json:"notice,omitempty" doc:"Something that the user should read"`
 }

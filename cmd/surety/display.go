@@ -54,7 +54,7 @@ func (d *display) begin(e client.Event) {
 	if e.Total < 0 {
 		filler = mpb.SpinnerStyle().PositionLeft()
 	}
-	gauge := &gauge{known: e.Total >= 0, samples: []sample{{time.Now(), e.Done}}}
+	gauge := &gauge{known: e.Total >= 0, unit: e.Unit, samples: []sample{{time.Now(), e.Done}}}
 	d.bars, d.phase = mpb.New(mpb.WithOutput(d.out), mpb.WithAutoRefresh()), e.Phase
 	d.bar = d.bars.New(0, filler, mpb.BarWidth(20), mpb.PrependDecorators(decor.Name(e.Phase)), mpb.AppendDecorators(decor.Any(gauge.text)))
 }
@@ -64,7 +64,8 @@ const rateWindow = 5 * time.Second
 
 // gauge words a bar's amount, rate and time left.
 type gauge struct {
-	known   bool // the total
+	known   bool   // the total
+	unit    string // empty for bytes
 	samples []sample
 }
 
@@ -79,13 +80,14 @@ func (g *gauge) text(s decor.Statistics) string {
 		g.samples = g.samples[1:]
 	}
 	g.samples = append(g.samples, sample{now, s.Current})
-	words := size(s.Current)
-	if g.known {
-		words += " of " + size(s.Total)
+	word := size
+	if g.unit != "" {
+		word = count
 	}
+	words := word(s.Current) + when(g.known, " of "+word(s.Total)) + when(g.unit != "", " "+g.unit)
 	rate := float64(s.Current-g.samples[0].done) / now.Sub(g.samples[0].at).Seconds()
 	if rate >= 1 {
-		words += ", " + size(int64(rate)) + "/s"
+		words += ", " + word(int64(rate)) + "/s"
 		if left := math.Ceil(float64(s.Total-s.Current) / rate); g.known && left < 1e9 {
 			words += fmt.Sprintf(", %s left", time.Duration(left)*time.Second)
 		}

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"maps"
 	"math/big"
 	"slices"
 	"strconv"
@@ -18,19 +19,10 @@ import (
 // accountShown is how much of an account a table shows. Commands take that much.
 const accountShown = 12
 
+func short(account string) string { return account[:min(len(account), accountShown)] }
+
 func (a *app) membersCommand() *cobra.Command {
-	var force bool
-	remove := &cobra.Command{
-		Use:     "remove MEMBER",
-		Short:   "Make a provider a plain member, or take a plain member out (owner only)",
-		Example: "  surety members remove 3f9a1c07d2e4",
-		Args:    takes(1, 1),
-		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.Member, error) {
-			return c.RemoveMember(ctx, args[0], force)
-		}, showMember),
-	}
-	remove.Flags().BoolVar(&force, "force", false, "even if its node has the only copy of some files, which are then lost")
-	c := group("members", "List the channel's members, with their bonds and credit", remove,
+	c := group("members", "List the channel's members, with their roles, bonds and credit",
 		a.permitCommand("grant", "Give a member permissions (owner only)", func(p []string) client.PermissionChange {
 			return client.PermissionChange{Grant: p}
 		}),
@@ -46,6 +38,7 @@ func (a *app) membersCommand() *cobra.Command {
 				return c.Approve(ctx, args[0])
 			}, showMember),
 		})
+	c.AddCommand(a.leadCommands()...)
 	c.Example = "  surety members"
 	c.RunE = request(a, func(ctx context.Context, c *client.Client, _ []string) ([]client.Member, error) {
 		return c.Members(ctx)
@@ -70,18 +63,29 @@ func (a *app) permitCommand(verb, short string, change func([]string) client.Per
 func showMember(m client.Member) error { return showMembers([]client.Member{m}) }
 
 func showMembers(members []client.Member) error {
-	rows := [][]string{{"ACCOUNT", "NODE", "ROLE", "STATE", "BOND", "CREDIT", "REPORTS", "DENIED"}}
+	rows := [][]string{{"ACCOUNT", "NODE", "ROLE", "STATE", "BOND", "CREDIT", "REPORTS", "DENIED", "NOTES"}}
 	for _, m := range members {
-		role, posted := m.Role, amount(m.Bond)
-		if m.Owner {
-			role += " (owner)"
+		titles := []string{"owner"} // who has every lead's powers
+		if !m.Owner {
+			titles = nil
+			for _, lead := range m.Leads {
+				titles = append(titles, lead+" lead")
+			}
 		}
-		if m.Unbonding > 0 {
-			posted += " (" + amount(m.Unbonding) + " unlocking)"
+		var reports []string
+		for _, kind := range slices.Sorted(maps.Keys(m.OpenReports)) {
+			reports = append(reports, when(m.OpenReports[kind] > 0, strconv.Itoa(m.OpenReports[kind])+" "+kind))
+		}
+		suspension := when(m.Suspension != "", "suspended: "+m.Suspension)
+		if m.Reason != "" {
+			suspension = "suspended by a lead: " + m.Reason
 		}
 		denied := slices.DeleteFunc(bond.AllPermissions.Names(), func(p string) bool { return slices.Contains(m.Permissions, p) })
 		rows = append(rows, []string{
-			m.Account[:accountShown], m.Node, role, m.State, posted, amount(m.Credit), strconv.Itoa(m.Reports), cmp.Or(strings.Join(denied, ","), "-"),
+			short(m.Account), m.Node, m.Role + when(len(titles) > 0, " ("+notes(titles...)+")"), m.State,
+			amount(m.Bond) + when(m.Unbonding > 0, " ("+amount(m.Unbonding)+" unlocking)"), amount(m.Credit),
+			cmp.Or(notes(reports...), "0"), cmp.Or(strings.Join(denied, ","), "-"),
+			cmp.Or(notes(when(m.Draining, "draining"), when(m.Full, "full"), suspension), "-"),
 		})
 	}
 	return table(rows)

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"text/tabwriter"
 
@@ -45,6 +46,32 @@ func table(rows [][]string) error {
 	return w.Flush()
 }
 
+// facts prints names and values, without those that are empty.
+func facts(rows [][]string) error {
+	return table(slices.DeleteFunc(rows, func(row []string) bool { return row[1] == "" }))
+}
+
+// each makes a fact of each value.
+func each(name string, values []string) (rows [][]string) {
+	for _, value := range values {
+		rows = append(rows, []string{name, value})
+	}
+	return rows
+}
+
+// when returns words, or nothing unless they apply.
+func when(applies bool, words string) string {
+	if applies {
+		return words
+	}
+	return ""
+}
+
+// notes lists those remarks that are not empty.
+func notes(remarks ...string) string {
+	return strings.Join(slices.DeleteFunc(remarks, func(r string) bool { return r == "" }), ", ")
+}
+
 // printable makes each line of a message safe for the terminal.
 func printable(message string) string {
 	lines := strings.Split(message, "\n")
@@ -55,3 +82,9 @@ func printable(message string) string {
 }
 
 func size(n int64) string { return humanize.IBytes(uint64(n)) }
+
+func exactSize(n int64) string { return fmt.Sprintf("%d bytes (%s)", n, size(n)) }
+
+func count(n int64) string { return humanize.Comma(n) }
+
+func objects(n int64) string { return count(n) + " object" + when(n != 1, "s") }

@@ -35,7 +35,7 @@ Exit codes:
   2  bad usage or malformed input
   3  not found: no one knows this name
   4  unavailable: known, but the node, holders or the ledger cannot be reached now
-  5  refused: permission or credit
+  5  refused: permission, credit or quota
   6  corrupt data`
 
 func (a *app) rootCommand() *cobra.Command {
@@ -61,6 +61,7 @@ func (a *app) rootCommand() *cobra.Command {
 	add("Channel", a.channelCommand(), a.inviteCommand(), a.joinCommand(), a.membersCommand(), a.bondCommand())
 	add("Files", a.putCommand(), a.shareCommand(), a.getCommand(), a.catCommand(),
 		a.statCommand(), a.lsCommand(), a.rmCommand(), a.verifyCommand(), a.gcCommand())
+	add("Placement", a.bagCommand(), a.bucketCommand(), a.uploadsCommand(), a.drainCommand())
 	add("Feeds, tasks and kachery", a.feedCommand(), a.taskCommand(), a.kacheryCommand())
 	add("Simulations", a.demoCommand(), a.simCommand())
 	return root
@@ -123,6 +124,30 @@ func request[R any](a *app, ask func(context.Context, *client.Client, []string) 
 			return emit(a, result, show)
 		})
 	})
+}
+
+// requestEach is request for a command that takes a list. Given a single thing,
+// it prints that one's result, and otherwise an array.
+func requestEach[R any](a *app, list func([]string) bool, ask func(context.Context, *client.Client, []string) ([]R, error), show func(R) error) runFunc {
+	return func(c *cobra.Command, args []string) error {
+		if !list(args) {
+			return request(a, func(ctx context.Context, c *client.Client, args []string) (one R, _ error) {
+				all, err := ask(ctx, c, args)
+				if err != nil {
+					return one, err
+				}
+				return all[0], nil
+			}, show)(c, args)
+		}
+		return request(a, ask, func(all []R) error {
+			for _, one := range all {
+				if err := show(one); err != nil {
+					return err
+				}
+			}
+			return nil
+		})(c, args)
+	}
 }
 
 // visit calls use with a client of the node, or of the store if no node runs.

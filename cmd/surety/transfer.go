@@ -2,8 +2,10 @@ package main
 
 import (
 	"context"
+	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -13,37 +15,54 @@ import (
 
 func (a *app) putCommand() *cobra.Command {
 	var o client.PutOptions
+	several := func(paths []string) bool { return len(paths) > 1 }
 	c := &cobra.Command{
-		Use:   "put PATH|-",
-		Short: "Store a file, a directory or stdin on the channel, and print its URI",
-		Long: "Store a file, a directory or stdin on the channel, and print its URI.\n" +
-			"It returns when two holders have it on disk, or one, with a warning, if only one can be reached.",
-		Example: "  surety put scan.nwb\n  tar c results | surety put - --name results.tar",
-		Args:    takes(1, 1),
-		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.File, error) {
-			return put(ctx, c, args[0], o)
+		Use:   "put PATH...|-",
+		Short: "Store files, directories or stdin on the channel, and print their URIs",
+		Long: "Store files, directories or stdin on the channel, and print their URIs.\n" +
+			"It returns when two holders have each on disk, or one, with a warning, if only one can be reached.\n" +
+			"Up to 1,000 paths are committed in one step, all or none; with more than one, --json prints an array.",
+		Example: "  surety put scan.nwb\n  surety put *.nwb --bag scans\n  tar c results | surety put - --name results.tar",
+		Args:    takes(1, many),
+		RunE: requestEach(a, several, func(ctx context.Context, c *client.Client, paths []string) ([]client.File, error) {
+			if !several(paths) {
+				file, err := fromInput(paths[0],
+					func(path string) (client.File, error) { return c.Put(ctx, path, o) },
+					func(r io.Reader) (client.File, error) { return c.PutStream(ctx, r, o) })
+				return []client.File{file}, err
+			}
+			if i := slices.IndexFunc(paths, isStream); i >= 0 {
+				return nil, usagef("%q is a stream, and must be put by itself", paths[i])
+			}
+			return c.PutAll(ctx, paths, o)
 		}, showURI),
 	}
+	bagFlag(c, &o.Bag, "the `BAG` that they go in (default: this account's first)")
 	c.Flags().BoolVar(&o.Local, "local", false, "keep it on this machine only; needs no running node")
 	c.Flags().StringVar(&o.Name, "name", "", "the `NAME` in its URI (default: the file's)")
 	return c
 }
 
-func put(ctx context.Context, c *client.Client, path string, o client.PutOptions) (client.File, error) {
-	if path == "-" {
-		return c.PutStream(ctx, os.Stdin, o)
-	}
-	// A pipe, or a name for one of this process's descriptors, means nothing to the node.
+// isStream reports whether a path means nothing to the node: stdin, a pipe, or
+// a name for one of this process's descriptors.
+func isStream(path string) bool {
 	info, err := os.Stat(path)
-	if err != nil || info.Mode()&os.ModeNamedPipe == 0 && !ownDescriptor(path) {
-		return c.Put(ctx, path, o)
+	return path == "-" || err == nil && (info.Mode()&os.ModeNamedPipe != 0 || ownDescriptor(path))
+}
+
+// fromInput hands the node a path, or the bytes of a stream.
+func fromInput(path string, byPath func(string) (client.File, error), byStream func(io.Reader) (client.File, error)) (client.File, error) {
+	if path == "-" {
+		return byStream(os.Stdin)
+	} else if !isStream(path) {
+		return byPath(path)
 	}
 	f, err := os.Open(path)
 	if err != nil {
 		return client.File{}, err
 	}
 	defer f.Close()
-	return c.PutStream(ctx, f, o)
+	return byStream(f)
 }
 
 func ownDescriptor(path string) bool {

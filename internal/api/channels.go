@@ -37,10 +37,6 @@ type (
 		Token string `json:"token,omitempty" doc:"Without it, the recovery that peers tell of"`
 		Force bool   `json:"force,omitempty"`
 	}
-	expelling struct {
-		AboutMember
-		Force bool `query:"force"`
-	}
 	permitting struct {
 		AboutMember
 		Body client.PermissionChange
@@ -85,9 +81,6 @@ func (s *Server) routeChannels(api huma.API) {
 	})
 	quick(api, "GET members", "List the members", func(_ context.Context, in *OnChannel) ([]client.Member, error) {
 		return n.Members(in.Channel)
-	})
-	quick(api, "DELETE members", "Remove a provider or a member", func(ctx context.Context, in *expelling) (client.Member, error) {
-		return n.RemoveMember(ctx, in.Channel, in.Member, in.Force)
 	})
 	quick(api, "POST approvals", "Approve a candidate", func(ctx context.Context, in *AboutMember) (client.Member, error) {
 		return n.Approve(ctx, in.Channel, in.Member)

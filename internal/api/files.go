@@ -23,11 +23,34 @@ type OnURI struct {
 	URI string `query:"uri"`
 }
 
-type putting struct {
+// HowToPut is the parameters that all ways to put share. huma needs it exported.
+type HowToPut struct {
 	OnChannel
-	Path  string `query:"path" doc:"Absolute, on the node's machine; without it, the body is stored"`
 	Name  string `query:"name"`
 	Local bool   `query:"local"`
+	Bag   string `query:"bag" doc:"A name or a number; by default the account's first"`
+}
+
+func (h HowToPut) options() client.PutOptions {
+	return client.PutOptions{Local: h.Local, Name: h.Name, Bag: h.Bag}
+}
+
+type putting struct {
+	HowToPut
+	Path string `query:"path" doc:"Absolute, on the node's machine; without it, the body is stored"`
+}
+
+type puttingAll struct {
+	HowToPut
+	Paths []string `query:"path,explode" doc:"Absolute, on the node's machine; without any, the body is a tar archive with a folder around each object"`
+}
+
+// input is the file or tree at path, or else the request's body.
+func (w work) input(path string) node.Input {
+	if path == "" {
+		return node.Input{Stream: w.body}
+	}
+	return node.Input{Path: path}
 }
 
 type sharing struct {
@@ -47,20 +70,43 @@ type reading struct {
 	End   int64 `query:"end" default:"-1" doc:"Exclusive; negative for the file's end"`
 }
 
+// HowToRemove is the parameters that both ways to remove share. huma needs it exported.
+type HowToRemove struct {
+	Bag   string `query:"bag"`
+	Local bool   `query:"local"`
+	Force bool   `query:"force"`
+}
+
+func (h HowToRemove) options() client.RemoveOptions {
+	return client.RemoveOptions{Bag: h.Bag, Local: h.Local, Force: h.Force}
+}
+
 type removing struct {
 	OnURI
-	Local bool `query:"local"`
-	Force bool `query:"force"`
+	HowToRemove
+}
+
+type uriList struct {
+	URIs []string `json:"uris"`
+}
+
+type removingAll struct {
+	OnChannel
+	HowToRemove
+	IgnoreMissing bool `query:"ignore_missing"`
+	Body          uriList
 }
 
 func (s *Server) routeFiles(api huma.API) {
 	n := s.node
 	long(api, "POST put", "Store a file or tree", func(w work, in *putting) (client.File, error) {
-		input := node.Input{Path: in.Path}
-		if in.Path == "" {
-			input.Stream = w.body
+		return n.Put(w.ctx, in.Channel, w.input(in.Path), in.options(), w.observe)
+	})
+	long(api, "POST put-all", "Store several files or trees, all or none", func(w work, in *puttingAll) ([]client.File, error) {
+		if len(in.Paths) == 0 {
+			return n.PutArchived(w.ctx, in.Channel, w.body, in.options(), w.observe)
 		}
-		return n.Put(w.ctx, in.Channel, input, client.PutOptions{Local: in.Local, Name: in.Name}, w.observe)
+		return n.PutAll(w.ctx, in.Channel, in.Paths, in.options(), w.observe)
 	})
 	long(api, "POST share", "Serve a file or tree from where it lies", func(w work, in *sharing) (client.File, error) {
 		return n.Share(w.ctx, in.Channel, in.Path, w.observe)
@@ -76,8 +122,13 @@ func (s *Server) routeFiles(api huma.API) {
 		return n.List(ctx, in.Channel, in.URI)
 	})
 	long(api, "DELETE files", "Remove a file or tree", func(w work, in *removing) (client.Removal, error) {
-		return n.Remove(w.ctx, in.Channel, in.URI, client.RemoveOptions{Local: in.Local, Force: in.Force}, w.observe)
+		return n.Remove(w.ctx, in.Channel, in.URI, in.options(), w.observe)
 	})
+	long(api, "POST remove-all", "Remove many files or trees", func(w work, in *removingAll) ([]client.Removal, error) {
+		o := in.options()
+		o.IgnoreMissing = in.IgnoreMissing
+		return n.RemoveAll(w.ctx, in.Channel, in.Body.URIs, o, w.observe)
+	}, listing)
 	long(api, "POST verify", "Rehash stored files", func(w work, in *OnURI) (client.Verification, error) {
 		return n.Verify(w.ctx, in.URI, w.observe)
 	})

@@ -23,20 +23,16 @@ func openToGroup(r *http.Request) error {
 	switch r.Method + " " + r.URL.EscapedPath() {
 	case "GET /openapi.json", "GET /v1/status", "GET /v1/settings", "GET /v1/members", "GET /v1/health",
 		"POST /v1/put", "POST /v1/put-tree", "POST /v1/get", "GET /v1/content", "GET /v1/stat", "GET /v1/files", "POST /v1/verify",
+		"POST /v1/put-all", "GET /v1/bags", "GET /v1/bag", "GET /v1/bag-files", "GET /v1/policies", "GET /v1/buckets", "GET /v1/bucket",
+		"GET /v1/sanctions", "GET /v1/uploads", "GET /v1/upload-block",
 		"POST /v1/feeds", "POST /v1/entries", "GET /v1/entries", "POST /v1/task", "POST /v1/task-offer", "POST /v1/task-result":
 		return nil
 	}
 	return fault.Refused.Errorf("only the node's operator may do this, and not the members of its group")
 }
 
-type puttingTree struct {
-	OnChannel
-	Name  string `query:"name"`
-	Local bool   `query:"local"`
-}
-
 func (s *Server) routeGroup(api huma.API) {
-	long(api, "POST put-tree", "Store the tree in a tar archive", func(w work, in *puttingTree) (client.File, error) {
-		return s.node.PutArchive(w.ctx, in.Channel, w.body, client.PutOptions{Local: in.Local, Name: in.Name}, w.observe)
+	long(api, "POST put-tree", "Store the tree in a tar archive", func(w work, in *HowToPut) (client.File, error) {
+		return s.node.PutArchive(w.ctx, in.Channel, w.body, in.options(), w.observe)
 	})
 }

@@ -33,6 +33,9 @@ func operation(route, summary string) huma.Operation {
 	return huma.Operation{Method: method, Path: "/v1/" + name, OperationID: strings.ToLower(method) + "-" + name, Summary: summary}
 }
 
+// listing lets a route's JSON body hold a long list of URIs.
+func listing(op *huma.Operation) { op.MaxBodyBytes, op.BodyReadTimeout = wire.MaxList, time.Minute }
+
 // quick adds a route that answers with one JSON value.
 func quick[I, R any](api huma.API, route, summary string, handle func(context.Context, *I) (R, error)) {
 	huma.Register(api, operation(route, summary), func(ctx context.Context, in *I) (*output[R], error) {
@@ -53,7 +56,7 @@ type work struct {
 
 // long adds a route that streams its news to a client that accepts wire.Lines,
 // and is like a quick one to any other.
-func long[I, R any](api huma.API, route, summary string, handle func(work, *I) (R, error)) {
+func long[I, R any](api huma.API, route, summary string, handle func(work, *I) (R, error), options ...func(*huma.Operation)) {
 	raw(api, route, summary, func(w http.ResponseWriter, r *http.Request, in *I) {
 		lines := &lineWriter[R]{w: w, silent: !strings.Contains(r.Header.Get("Accept"), wire.Lines)}
 		_ = http.NewResponseController(w).EnableFullDuplex() // news flows while the body is read
@@ -69,12 +72,16 @@ func long[I, R any](api huma.API, route, summary string, handle func(work, *I) (
 		default:
 			lines.write(wire.Line[client.Event, R]{Result: &result})
 		}
-	})
+	}, options...)
 }
 
 // raw adds a route that writes its own response.
-func raw[I any](api huma.API, route, summary string, handle func(http.ResponseWriter, *http.Request, *I)) {
-	huma.Register(api, operation(route, summary), func(_ context.Context, in *I) (*huma.StreamResponse, error) {
+func raw[I any](api huma.API, route, summary string, handle func(http.ResponseWriter, *http.Request, *I), options ...func(*huma.Operation)) {
+	op := operation(route, summary)
+	for _, option := range options {
+		option(&op)
+	}
+	huma.Register(api, op, func(_ context.Context, in *I) (*huma.StreamResponse, error) {
 		return &huma.StreamResponse{Body: func(ctx huma.Context) {
 			r, w := humago.Unwrap(ctx)
 			handle(w, r, in)

@@ -24,6 +24,8 @@ import (
 const (
 	headerTimeout = 10 * time.Second
 	idleTimeout   = 2 * time.Minute
+	// maxHeader holds a query with the most paths of the greatest length, all escaped.
+	maxHeader = 16 << 20
 	// farewell is how long requests get to say that the node is stopping.
 	farewell = time.Second
 )
@@ -77,6 +79,10 @@ func (s *Server) Run(ctx context.Context) error {
 	s.routeChannels(api)
 	s.routeFiles(api)
 	s.routeHealth(api)
+	s.routeBags(api)
+	s.routeBuckets(api)
+	s.routeProviders(api)
+	s.routeUploads(api)
 	s.routeGroup(api)
 	s.routeFeeds(api)
 	s.routeTasks(api)
@@ -87,6 +93,7 @@ func (s *Server) Run(ctx context.Context) error {
 		Handler:           s.guard(mux),
 		BaseContext:       func(net.Listener) context.Context { return base },
 		ReadHeaderTimeout: headerTimeout,
+		MaxHeaderBytes:    maxHeader,
 		IdleTimeout:       idleTimeout,
 		ErrorLog:          slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
 	}

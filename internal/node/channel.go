@@ -141,7 +141,7 @@ func (c *channel) copying() bool {
 	return restoring || c.ledger.Head().Height < c.joined
 }
 
-func (c *channel) run(ctx context.Context) error {
+func (c *channel) run(ctx context.Context, n *Node) error {
 	g, running := errgroup.WithContext(ctx)
 	g.Go(func() error { return c.net.Run(running) })
 	g.Go(func() error { return c.ledger.Run(running, c.net) })
@@ -149,6 +149,7 @@ func (c *channel) run(ctx context.Context) error {
 	g.Go(func() error { return c.desk.Run(running) })
 	g.Go(func() error { return c.feeds.run(running) })
 	g.Go(func() error { return c.tasks.run(running) })
+	g.Go(func() error { return n.leaveWhenDrained(running, c) })
 	if err := g.Wait(); err != nil && !errors.Is(err, ctx.Err()) {
 		return fmt.Errorf("channel %s: %w", c.name, err)
 	}

@@ -20,22 +20,64 @@ func (n *Node) AdmitGroup(g home.Group) error { return n.store.Admit(int(g)) }
 
 // PutArchive is Put for a tree that comes as a tar stream, from a user whose
 // files the node cannot read.
-func (n *Node) PutArchive(ctx context.Context, on string, archive io.Reader, o client.PutOptions, observe Observer) (_ client.File, err error) {
-	if !o.Local {
-		if _, err := n.member(on); err != nil {
-			return client.File{}, err
+func (n *Node) PutArchive(ctx context.Context, on string, archive io.Reader, o client.PutOptions, observe Observer) (file client.File, err error) {
+	o.Name = cmp.Or(o.Name, "tree")
+	err = n.unpacked(ctx, on, archive, o, func(dir string) (err error) {
+		file, err = n.Put(ctx, on, Input{Path: dir}, o, observe)
+		return err
+	})
+	return file, err
+}
+
+// PutArchived is PutAll for a tar stream with a folder around each file or
+// tree. They are taken in the order of those folders' names.
+func (n *Node) PutArchived(ctx context.Context, on string, archive io.Reader, o client.PutOptions, observe Observer) (files []client.File, err error) {
+	err = n.unpacked(ctx, on, archive, o, func(dir string) error {
+		paths, err := wrappedIn(dir)
+		if err == nil {
+			files, err = n.PutAll(ctx, on, paths, o, observe)
 		}
+		return err
+	})
+	return files, err
+}
+
+// wrappedIn returns the one entry of each folder in dir. Neither may be a link:
+// a put follows those, and would read what the archive's sender cannot.
+func wrappedIn(dir string) (paths []string, _ error) {
+	wrappers, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	for _, wrapper := range wrappers {
+		var inside []os.DirEntry
+		if wrapper.IsDir() {
+			if inside, err = os.ReadDir(filepath.Join(dir, wrapper.Name())); err != nil {
+				return nil, err
+			}
+		}
+		if len(inside) != 1 || !inside[0].IsDir() && !inside[0].Type().IsRegular() {
+			return nil, fault.Invalid.Errorf("the archive's entry %q is not a folder around one file or tree", wrapper.Name())
+		}
+		paths = append(paths, filepath.Join(dir, wrapper.Name(), inside[0].Name()))
+	}
+	return paths, nil
+}
+
+// unpacked calls put with a folder that has the archive's content until it returns.
+func (n *Node) unpacked(ctx context.Context, on string, archive io.Reader, o client.PutOptions, put func(dir string) error) (err error) {
+	if _, _, err := n.destination(ctx, on, o); err != nil {
+		return err
 	}
 	dir, err := os.MkdirTemp(n.home.Path("tmp"), "archive-") // the store empties tmp after a crash
 	if err != nil {
-		return client.File{}, err
+		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 	if err := unpackArchive(tar.NewReader(archive), dir); err != nil {
-		return client.File{}, err
+		return err
 	}
-	o.Name = cmp.Or(o.Name, "tree")
-	return n.Put(ctx, on, Input{Path: dir}, o, observe)
+	return put(dir)
 }
 
 // unpackArchive writes folders, files and symbolic links, and nothing outside dir.

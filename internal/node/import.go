@@ -1,11 +1,12 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
 	"path/filepath"
-	"sync/atomic"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -64,36 +65,40 @@ func (f importedFeeds) Adopt(ctx context.Context, seed [32]byte) error {
 	return err
 }
 
+// importAtOnce is how many imported files are committed in one transaction,
+// which holds that many with the longest names.
+const importAtOnce = 500
+
 // putImported uploads the files that the account's bag lacks, and counts them,
 // and publishes the feeds that can be written here.
 func (n *Node) putImported(ctx context.Context, c *channel, imported importer.Result, observe Observer) (int, error) {
-	view, bag, err := n.bagOn(c)
+	bag, err := n.writableBag(ctx, c, "")
 	if err != nil {
 		return 0, err
 	}
 	var due []cas.Object
-	var total int64
+	var done, total int64
 	for _, object := range imported.Objects {
-		if commitment, err := view.Commitment(bag, object.CID); err != nil || len(commitment.Accepted) == 0 {
+		if commitment, err := c.ledger.View().Commitment(bag.ID, object.CID); err != nil || len(commitment.Accepted) == 0 {
 			due, total = append(due, object), total+object.Size
 		}
 	}
-	var done atomic.Int64
-	g, putting := errgroup.WithContext(ctx)
-	g.SetLimit(transfersAtOnce)
-	for _, object := range due {
-		g.Go(func() error {
-			if err := putting.Err(); err != nil {
-				return err
+	for some := range slices.Chunk(due, importAtOnce) {
+		items, err := n.ownOn(ctx, c, some)
+		if err != nil {
+			return 0, err
+		}
+		before := done
+		if _, err := c.peering.Upload(ctx, bag.ID, items, func(nth int, sent, _ int64) {
+			if nth == 1 {
+				observe.phase("putting")(before+sent, total)
 			}
-			var counted atomic.Int64
-			return n.putStored(putting, c, object, func(now int64) {
-				observe.phase("putting")(done.Add(now-counted.Swap(now)), total)
-			})
-		})
-	}
-	if err := g.Wait(); err != nil {
-		return 0, err
+		}); err != nil {
+			return 0, err
+		}
+		for _, object := range some {
+			done += object.Size
+		}
 	}
 	for _, ref := range imported.Writable {
 		if _, err := n.AppendFeed(ctx, c.id, ref, nil); err != nil {
@@ -103,26 +108,27 @@ func (n *Node) putImported(ctx context.Context, c *channel, imported importer.Re
 	return len(due), nil
 }
 
-// putStored uploads an object as it lies in the store, where Put would write
-// it again. Only a file that lies outside is copied in.
-func (n *Node) putStored(ctx context.Context, c *channel, object cas.Object, progress func(done int64)) error {
-	held, err := n.store.Stat(object.CID)
-	if err != nil {
-		return err
+// ownOn holds objects for a channel as they lie in the store, where Put would
+// write them again. Only a file that lies outside is copied in.
+func (n *Node) ownOn(ctx context.Context, c *channel, objects []cas.Object) ([]bond.Item, error) {
+	items := make([]bond.Item, len(objects))
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(hashAtOnce)
+	for i, object := range objects {
+		g.Go(func() error {
+			held, err := n.store.Stat(object.CID)
+			if err = cmp.Or(err, ctx.Err()); err != nil {
+				return err
+			}
+			hold := cas.Hold{Channel: c.id, Reason: cas.Own, Label: labelOf(held)}
+			if held.Linked == "" {
+				err = n.store.AddHold(object.CID, hold)
+			} else {
+				object, err = n.store.Put(ctx, held.Linked, cas.PutOptions{Hold: hold})
+			}
+			items[i] = bond.Item{Object: object, Label: hold.Label}
+			return err
+		})
 	}
-	hold := cas.Hold{Channel: c.id, Reason: cas.Own, Label: labelOf(held)}
-	if held.Linked == "" {
-		err = n.store.AddHold(object.CID, hold)
-	} else {
-		object, err = n.store.Put(ctx, held.Linked, cas.PutOptions{Hold: hold})
-	}
-	if err != nil {
-		return err
-	}
-	_, err = c.peering.Upload(ctx, 0, []bond.Item{{Object: object, Label: hold.Label}}, func(nth int, done, _ int64) {
-		if nth == 1 {
-			progress(done)
-		}
-	})
-	return err
+	return items, g.Wait()
 }

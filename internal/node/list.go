@@ -4,18 +4,15 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"slices"
 
 	"github.com/ipfs/go-cid"
-	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
-	"github.com/surety-store/surety/peering"
 )
 
 // Stat describes a file or tree, from the store, the ledger or a peer.
@@ -32,13 +29,20 @@ func (n *Node) Stat(ctx context.Context, on, uri string) (client.File, error) {
 	if err != nil {
 		return client.File{}, err
 	}
+	var pending entries
+	if _, absent := n.store.Locate(name, cas.AnyChannel); absent != nil {
+		all, err := lookUpOn(channels, name)
+		if err != nil {
+			return client.File{}, err
+		}
+		// Until a holder has checked them, only the account's own claims come before a peer's answer.
+		if known := slices.Concat(all.checked(), all.writable(n.account)); len(known) > 0 {
+			return all.describe(known[0], name), nil
+		}
+		pending = all
+	}
 	var place cas.Place
 	local := false
-	if _, absent := n.store.Locate(name, cas.AnyChannel); absent != nil && len(name.Path) == 0 {
-		if object, holders, err := accepted(channels, name); err != nil || holders != nil {
-			return describeObject(object, name.Label, holders), err
-		}
-	}
 	err = n.lookUp(on, name, func(p cas.Place) error {
 		place, local = p, true
 		return nil
@@ -46,53 +50,51 @@ func (n *Node) Stat(ctx context.Context, on, uri string) (client.File, error) {
 		place, err = c.peering.Stat(ctx, name)
 		return err
 	})
-	if err != nil {
+	if kind := fault.Of(err); len(pending) > 0 && (kind == fault.NotFound || kind == fault.Unavailable) {
+		return pending.describe(pending[0], name), nil
+	} else if err != nil {
 		return client.File{}, err
 	}
-	_, holders, err := accepted(channels, cas.Name{CID: place.Root.CID})
-	file := describePlace(place, name, holders)
+	all, err := lookUpOn(channels, cas.Name{CID: place.Root.CID})
+	file := describePlace(place, name)
 	if held, absent := n.store.Stat(place.Root.CID); local && absent == nil && isWhole(place) {
-		file = describeHeld(held, holders)
+		file = n.describeHeld(held)
 	}
 	file.Local = local
-	return file, err
+	return all.annotate(file), err
 }
 
-// accepted is peering.Accepted over several channels, with no holders for none.
-func accepted(channels []*channel, name cas.Name) (object cas.Object, holders []peer.ID, _ error) {
-	for _, c := range channels {
-		view, err := c.view()
-		if err != nil {
-			return object, nil, err
-		}
-		switch o, more, err := peering.Accepted(view, name); {
-		case errors.Is(err, fault.NotFound):
-		case err != nil:
-			return object, nil, err
-		case holders == nil || o == object:
-			object, holders = o, append(holders, more...)
-		}
+func lookUpOn(channels []*channel, name cas.Name) (entries, error) {
+	k, err := openCatalog(channels...)
+	if err != nil {
+		return nil, err
 	}
-	return object, holders, nil
+	return k.find(name)
+}
+
+// describe gives what the ledgers say of one entry's object.
+func (all entries) describe(of entry, name cas.Name) client.File {
+	same := all.where(func(e entry) bool { return e.Object == of.Object })
+	return same.annotate(describeObject(of.Object, cmp.Or(name.Label, of.Label), nil))
 }
 
 func isWhole(p cas.Place) bool { return !p.Page && p.CID == p.Root.CID }
 
 // describePlace gives what is known of a place. Of part of an object, that is
 // its size and the name that led to it.
-func describePlace(p cas.Place, name cas.Name, holders []peer.ID) client.File {
+func describePlace(p cas.Place, name cas.Name) client.File {
 	label := name.Label
 	if len(name.Path) > 0 {
 		label = name.Path[len(name.Path)-1]
 	}
 	if isWhole(p) {
-		return describeObject(p.Root, label, holders)
+		return describeObject(p.Root, label, nil)
 	}
 	part := cas.Object{Dir: p.Dir, Size: p.Length, SHA1: name.SHA1}
 	if !p.Page {
 		part.CID = p.CID
 	}
-	file := describeObject(part, label, holders)
+	file := describeObject(part, label, nil)
 	if part.SHA1.IsZero() {
 		file.URI = cas.Name{CID: p.CID}.String()
 	}
@@ -106,14 +108,20 @@ func labelOf(held cas.Held) (label string) {
 	return label
 }
 
-func describeHeld(held cas.Held, holders []peer.ID) client.File {
-	file := describeObject(held.Object, labelOf(held), holders)
-	file.Local, file.Shared = true, held.Linked
+func (n *Node) describeHeld(held cas.Held) client.File {
+	return n.withCopy(describeObject(held.Object, labelOf(held), nil), held)
+}
+
+// withCopy adds to file what the store says of this node's copy.
+func (n *Node) withCopy(file client.File, held cas.Held) client.File {
+	if file.Local, file.Shared = true, held.Linked; held.Damaged {
+		file.Damaged = withNodes(file.Damaged, n.id)
+	}
 	return file
 }
 
-// List returns what the store holds and what the account has committed to,
-// or with a URI, the entries of that directory.
+// List returns what the store holds and what lies in the bags that the account
+// can write to, or with a URI, the entries of that directory.
 func (n *Node) List(ctx context.Context, on, uri string) ([]client.File, error) {
 	if uri != "" {
 		return n.listDirectory(ctx, on, uri)
@@ -122,55 +130,92 @@ func (n *Node) List(ctx context.Context, on, uri string) ([]client.File, error) 
 	if err != nil {
 		return nil, err
 	}
-	files := map[cid.Cid]client.File{}
+	k, err := openCatalog(channels...)
+	if err != nil {
+		return nil, err
+	}
+	files, listed := []client.File{}, map[cid.Cid]bool{}
+	add := func(id cid.Cid, file client.File) error {
+		all, err := k.find(cas.Name{CID: id})
+		files, listed[id] = append(files, all.annotate(file)), true
+		return errors.Join(err, ctx.Err())
+	}
 	for held, err := range n.store.List() {
+		if err == nil && (on == "" || slices.ContainsFunc(held.Holds, func(h cas.Hold) bool { return heldOn(channels, h) })) {
+			err = add(held.CID, n.describeHeld(held))
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	for _, s := range k {
+		bags, err := n.filledBags(s.view)
+		if err != nil {
+			return nil, err
+		}
+		for _, bag := range bags {
+			for c, err := range s.view.Commitments(bag, 0) {
+				if err == nil && !listed[c.Object.CID] {
+					err = add(c.Object.CID, describeObject(c.Object, c.Label, nil))
+				}
+				if err != nil {
+					return nil, err
+				}
+			}
+		}
+	}
+	return sortedByName(files), nil
+}
+
+// filledBags returns the bags that the account can write to, and that have objects.
+func (n *Node) filledBags(view bond.View) (bags []bond.BagID, _ error) {
+	for b, err := range view.Bags(0) {
+		if err != nil {
+			return nil, err
+		}
+		if b.Writable(n.account) && b.Used.Objects > 0 && !b.Deleting {
+			bags = append(bags, b.ID)
+		}
+	}
+	return bags, nil
+}
+
+// ListBag returns the objects in a bag, with the holders that have accepted
+// them for that bag.
+func (n *Node) ListBag(ctx context.Context, on, name string) ([]client.File, error) {
+	c, bag, err := n.findBag(ctx, on, name)
+	if err != nil {
+		return nil, err
+	}
+	k, err := openCatalog(c)
+	if err != nil {
+		return nil, err
+	}
+	files := []client.File{}
+	for commitment, err := range k[0].view.Commitments(bag.ID, 0) {
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return nil, err
 		}
-		if on != "" && !slices.ContainsFunc(held.Holds, func(h cas.Hold) bool { return heldOn(channels, h) }) {
-			continue
-		}
-		_, holders, err := accepted(channels, cas.Name{CID: held.CID})
+		e, err := k[0].entry(commitment)
 		if err != nil {
 			return nil, err
 		}
-		files[held.CID] = describeHeld(held, holders)
-	}
-	for _, c := range channels {
-		view, bag, err := n.bagOn(c)
-		if err != nil {
-			return nil, err
+		file := entries{e}.describe(e, cas.Name{})
+		if held, absent := n.store.Stat(e.Object.CID); absent == nil {
+			file = n.withCopy(file, held)
 		}
-		for commitment, err := range view.Commitments(bag, 0) {
-			if err != nil {
-				return nil, err
-			}
-			if _, listed := files[commitment.Object.CID]; !listed {
-				files[commitment.Object.CID] = describeObject(commitment.Object, commitment.Label, commitment.Accepted)
-			}
-		}
+		files = append(files, file)
 	}
-	sorted := slices.AppendSeq([]client.File{}, maps.Values(files))
-	slices.SortFunc(sorted, func(a, b client.File) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.CID, b.CID)) })
-	return sorted, nil
+	return sortedByName(files), nil
+}
+
+func sortedByName(files []client.File) []client.File {
+	slices.SortFunc(files, func(a, b client.File) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.CID, b.CID)) })
+	return files
 }
 
 func heldOn(channels []*channel, h cas.Hold) bool {
 	return slices.ContainsFunc(channels, func(c *channel) bool { return c.id == h.Channel })
-}
-
-// bagOn returns the account's bag. Before the node's ledger reaches its
-// joining, that is bag 0, which is always empty.
-func (n *Node) bagOn(c *channel) (bond.View, bond.BagID, error) {
-	view, err := c.view()
-	if err != nil {
-		return view, 0, err
-	}
-	me, err := view.Member(n.account)
-	if errors.Is(err, fault.NotFound) {
-		return view, 0, nil
-	}
-	return view, me.Bag, err
 }
 
 func (n *Node) listDirectory(ctx context.Context, on, uri string) (files []client.File, _ error) {
@@ -184,7 +229,7 @@ func (n *Node) listDirectory(ctx context.Context, on, uri string) (files []clien
 	name := t.name
 	err = n.read(ctx, on, name, func(place cas.Place, src cas.Source) error {
 		if !place.Dir {
-			files = []client.File{describePlace(place, name, nil)}
+			files = []client.File{describePlace(place, name)}
 			return nil
 		}
 		entries, err := cas.Entries(ctx, src, place.CID)
@@ -198,7 +243,7 @@ func (n *Node) listDirectory(ctx context.Context, on, uri string) (files []clien
 		for i, entry := range entries {
 			g.Go(func() error {
 				info, err := cas.Inspect(ctx, src, entry.CID)
-				files[i] = describePlace(cas.Place{CID: entry.CID, Dir: info.Dir, Length: info.Size}, cas.Name{Label: entry.Name}, nil)
+				files[i] = describePlace(cas.Place{CID: entry.CID, Dir: info.Dir, Length: info.Size}, cas.Name{Label: entry.Name})
 				files[i].Local = local
 				return err
 			})

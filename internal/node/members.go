@@ -77,12 +77,28 @@ func describeMember(view bond.View, m bond.Member) (client.Member, error) {
 	if err != nil {
 		return client.Member{}, err
 	}
-	reports, err := view.Reports(m.Account, bond.BadBytes)
-	return client.Member{
+	d := client.Member{
 		Account: m.Account.String(), Node: m.Node.String(), Role: string(m.Role), State: string(m.State),
 		Owner: m.Account == state.Owner, Bond: uint64(m.Bond), Unbonding: uint64(m.Unbonding), Credit: uint64(m.Credit),
-		Reports: len(reports), Permissions: (bond.AllPermissions &^ m.Denied).Names(),
-	}, err
+		Permissions: (bond.AllPermissions &^ m.Denied).Names(), Leads: []string{}, OpenReports: map[string]int{},
+		Suspension: string(m.Suspension.Cause), Draining: m.Leaving != bond.Staying, Full: m.Full,
+	}
+	for _, lead := range []bond.Lead{bond.StorageLead, bond.DistributionLead} {
+		if state.Lead(lead) == m.Account {
+			d.Leads = append(d.Leads, string(lead))
+		}
+	}
+	for _, kind := range []bond.ReportKind{bond.BadBytes, bond.MissingData, bond.Unreachable} {
+		reports, err := view.Reports(m.Account, kind)
+		if err != nil {
+			return d, err
+		}
+		d.OpenReports[string(kind)] = len(reports)
+	}
+	if d.Reports = d.OpenReports[string(bond.BadBytes)]; m.Suspension.Cause == bond.ByLead {
+		d.Reason, err = suspensionReason(view, m.Account)
+	}
+	return d, err
 }
 
 // PostBond moves credit into this account's bond.
@@ -110,18 +126,13 @@ func (n *Node) Permit(ctx context.Context, on, who string, change client.Permiss
 	return n.act(ctx, on, who, func(a bond.Account) bond.Action { return bond.Permit{Account: a, Grant: grant, Revoke: revoke} })
 }
 
-// RemoveMember takes a provider out of the active set, or a member out of the channel.
-func (n *Node) RemoveMember(ctx context.Context, on, who string, force bool) (client.Member, error) {
-	return n.act(ctx, on, who, func(a bond.Account) bond.Action { return bond.Remove{Account: a, Force: force} })
-}
-
 // act submits an action about a member, and returns that member afterwards.
 func (n *Node) act(ctx context.Context, on, who string, action func(bond.Account) bond.Action) (client.Member, error) {
 	c, err := n.member(on)
 	if err != nil {
 		return client.Member{}, err
 	}
-	account, err := findMember(c.ledger.View(), text.Unwrap(who))
+	account, err := c.findMember(ctx, who)
 	if err != nil {
 		return client.Member{}, err
 	}
@@ -137,7 +148,22 @@ func (n *Node) act(ctx context.Context, on, who string, action func(bond.Account
 }
 
 // findMember takes a node's ID, or an account or its start.
-func findMember(view bond.View, who string) (bond.Account, error) {
+func (c *channel) findMember(ctx context.Context, typed string) (bond.Account, error) {
+	return consult(ctx, c, func(view bond.View) (bond.Account, error) { return memberNamed(view, text.Unwrap(typed)) })
+}
+
+func (c *channel) findMembers(ctx context.Context, typed []string) (accounts []bond.Account, _ error) {
+	for _, who := range typed {
+		account, err := c.findMember(ctx, who)
+		if err != nil {
+			return nil, err
+		}
+		accounts = append(accounts, account)
+	}
+	return accounts, nil
+}
+
+func memberNamed(view bond.View, who string) (bond.Account, error) {
 	members, err := view.Members()
 	if err != nil {
 		return bond.Account{}, err

@@ -60,6 +60,7 @@ type Node struct {
 	host    *p2p.Host // nil when offline
 	feeds   nodeFeeds
 	tasks   nodeTasks
+	puts    putsUnderWay
 
 	forming  sync.Mutex // one create or join at a time
 	mu       sync.Mutex
@@ -131,7 +132,7 @@ func (n *Node) Run(ctx context.Context) error {
 	g.Go(func() error { return n.store.Scrub(ctx, n.options.Config.ScrubRate.Bytes) })
 	for started := 0; ; {
 		for _, c := range n.all()[started:] {
-			g.Go(func() error { return c.run(ctx) })
+			g.Go(func() error { return c.run(ctx, n) })
 			started++
 		}
 		select {

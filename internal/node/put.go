@@ -1,15 +1,13 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"path/filepath"
 	"slices"
 	"unicode/utf8"
 
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
@@ -17,44 +15,144 @@ import (
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/text"
+	"github.com/surety-store/surety/internal/wire"
+	"github.com/surety-store/surety/peering"
 )
-
-// maxName is the longest name in a URI, in bytes: that of a file name.
-const maxName = 255
-
-// Input is what to put: a path on this machine, or else a stream.
-type Input struct {
-	Path   string
-	Stream io.Reader
-}
 
 // Put stores the input and, unless local, uploads it to the channel.
 func (n *Node) Put(ctx context.Context, on string, in Input, o client.PutOptions, observe Observer) (client.File, error) {
-	hold := cas.Hold{Reason: cas.Own, Label: o.Name}
-	if o.Local {
-		return n.ingest(ctx, in, hold, observe, func(cas.Object, string) ([]peer.ID, error) { return nil, nil })
+	files, err := n.put(ctx, on, []Input{in}, o, observe)
+	if err != nil {
+		return client.File{}, err
+	}
+	return files[0], nil
+}
+
+// PutAll is Put for several paths, which are committed all or none.
+func (n *Node) PutAll(ctx context.Context, on string, paths []string, o client.PutOptions, observe Observer) ([]client.File, error) {
+	if err := wire.CheckPaths(len(paths)); err != nil {
+		return nil, err
+	}
+	if o.Name != "" && len(paths) > 1 {
+		return nil, fault.Invalid.Errorf("--name names one file, and there are %d paths", len(paths))
+	}
+	inputs := make([]Input, len(paths))
+	for i, path := range paths {
+		inputs[i].Path = path
+	}
+	return n.put(ctx, on, inputs, o, observe)
+}
+
+// destination returns where a put goes: for a local one, to no channel.
+func (n *Node) destination(ctx context.Context, on string, o client.PutOptions) (*channel, bond.Bag, error) {
+	switch {
+	case o.Local && o.Bag != "":
+		return nil, bond.Bag{}, fault.Invalid.Errorf("a bag lies on a channel: give --bag or --local, not both")
+	case o.Local:
+		return nil, bond.Bag{}, nil
 	}
 	c, err := n.member(on)
 	if err != nil {
-		return client.File{}, fmt.Errorf("%w; or keep the file on this machine with --local", err)
+		return nil, bond.Bag{}, fmt.Errorf("%w; or keep the file on this machine with --local", err)
 	}
-	hold.Channel = c.id
-	return n.ingest(ctx, in, hold, observe, func(object cas.Object, label string) ([]peer.ID, error) {
-		all, err := c.peering.Upload(ctx, 0, []bond.Item{{Object: object, Label: label}}, func(nth int, done, total int64) {
-			observe(client.Event{Phase: fmt.Sprintf("copy %d", nth), Done: done, Total: total})
-		})
-		if err != nil {
-			return nil, err
+	bag, err := n.writableBag(ctx, c, o.Bag)
+	return c, bag, err
+}
+
+func (n *Node) put(ctx context.Context, on string, inputs []Input, o client.PutOptions, observe Observer) ([]client.File, error) {
+	c, bag, err := n.destination(ctx, on, o)
+	if err != nil {
+		return nil, err
+	}
+	hold := cas.Hold{Reason: cas.Own, Label: o.Name}
+	if c != nil {
+		hold.Channel = c.id
+	}
+	taken := n.newIntake(hold)
+	defer taken.close()
+	items, err := taken.store(ctx, inputs, observe)
+	if err != nil {
+		return nil, err
+	}
+	var holders map[cid.Cid][]peer.ID
+	if c != nil {
+		holders, err = upload(ctx, c, bag.ID, items, observe)
+	}
+	switch {
+	case err == nil:
+	case !neverCommitted(c, bag.ID, items, err):
+		return nil, err
+	case inputs[0].Stream != nil: // its bytes may be nowhere else
+		return nil, fmt.Errorf("%w\nit stays on this machine, as %s", err, items[0].Object.URI(items[0].Label))
+	default:
+		return nil, errors.Join(err, taken.undo())
+	}
+	files := make([]client.File, len(items))
+	for i, it := range items {
+		files[i] = describeObject(it.Object, it.Label, holders[it.Object.CID])
+		if files[i].Local = true; c != nil {
+			files[i].Bags = append(files[i].Bags, refOf(bag))
 		}
-		holders := all[0]
-		if view, id, _ := n.bagOn(c); len(holders) == 1 {
-			if bag, _ := view.Bag(id); len(bag.Holders) > 1 {
-				observe.notice("warning: only one holder has it, for no other could be reached; they copy it when they are back")
-			} else {
-				observe.notice("warning: only one holder has it, for the channel has one provider, or replicas is 1")
-			}
+	}
+	return files, nil
+}
+
+// upload commits to each distinct object, and returns who has accepted it.
+func upload(ctx context.Context, c *channel, bag bond.BagID, items []bond.Item, observe Observer) (map[cid.Cid][]peer.ID, error) {
+	holders := map[cid.Cid][]peer.ID{}
+	var distinct []bond.Item
+	for _, it := range items {
+		if _, seen := holders[it.Object.CID]; !seen {
+			holders[it.Object.CID], distinct = nil, append(distinct, it)
 		}
-		return holders, err
+	}
+	all, err := c.peering.Upload(ctx, bag, distinct, observe.copies())
+	if fault.Of(err) == fault.Invalid && len(distinct) > 1 {
+		err = fmt.Errorf("%w\nput fewer paths at once, or their folder", err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	for i, it := range distinct {
+		holders[it.Object.CID] = all[i]
+	}
+	warnIfSingle(c, bag, all, observe)
+	return holders, nil
+}
+
+func (o Observer) copies() peering.UploadProgress {
+	return func(nth int, done, total int64) {
+		o(client.Event{Phase: fmt.Sprintf("copy %d", nth), Done: done, Total: total})
+	}
+}
+
+// warnIfSingle warns if some of the objects that were sent have one holder.
+func warnIfSingle(c *channel, id bond.BagID, holders [][]peer.ID, observe Observer) {
+	single := len(slices.DeleteFunc(slices.Clone(holders), func(some []peer.ID) bool { return len(some) > 1 }))
+	if single == 0 {
+		return
+	}
+	what := "it"
+	if len(holders) > 1 {
+		what = fmt.Sprintf("%d of the %d objects", single, len(holders))
+	}
+	if bag, _ := c.ledger.View().Bag(id); len(bag.Holders) > 1 {
+		observe.notice("warning: only one holder has %s, for no other could be reached; the others catch up when they are back", what)
+	} else {
+		observe.notice("warning: only one holder has %s, for the channel has one provider, or replicas is 1", what)
+	}
+}
+
+// neverCommitted reports whether an upload failed because the ledger turned
+// its commitment down. After any other failure, a holder may yet ask for the bytes.
+func neverCommitted(c *channel, bag bond.BagID, items []bond.Item, failure error) bool {
+	if kind := fault.Of(failure); kind != fault.Refused && kind != fault.Invalid && kind != fault.NotFound {
+		return false
+	}
+	view := c.ledger.View()
+	return slices.ContainsFunc(items, func(it bond.Item) bool {
+		found, err := view.Commitment(bag, it.Object.CID)
+		return errors.Is(err, fault.NotFound) || err == nil && found.Object != it.Object
 	})
 }
 
@@ -64,57 +162,30 @@ func (n *Node) Share(ctx context.Context, on, path string, observe Observer) (cl
 	if err != nil {
 		return client.File{}, err
 	}
-	hold := cas.Hold{Channel: c.id, Reason: cas.Shared}
-	return n.ingest(ctx, Input{Path: path}, hold, observe, func(object cas.Object, _ string) ([]peer.ID, error) {
-		posted, err := c.peering.Share(ctx, object)
-		if posted > 0 {
-			observe.notice("posted a bond of %d from this account's credit; it burns if this node serves bad bytes", posted)
-		}
-		if errors.Is(err, fault.Refused) {
-			err = errors.Join(err, c.peering.Release(object.CID, cas.Shared))
-		}
-		return nil, err
-	})
-}
-
-// ingest puts the input in the store under hold, and then publishes it.
-func (n *Node) ingest(ctx context.Context, in Input, hold cas.Hold, observe Observer, publish func(cas.Object, string) ([]peer.ID, error)) (client.File, error) {
-	if len(hold.Label) > maxName {
-		return client.File{}, fault.Invalid.Errorf("the name has %d bytes, over the limit of %d", len(hold.Label), maxName)
-	}
-	options := cas.PutOptions{
-		Hold:     hold,
-		Progress: observe.phase("hashing"),
-		Skipped:  func(path, kind string) { observe.notice("skipped %q: %s", path, kind) },
-	}
-	var object cas.Object
-	var err error
-	switch {
-	case in.Stream != nil:
-		options.Hold.Label = cmp.Or(hold.Label, "file")
-		object, err = n.store.PutStream(ctx, in.Stream, options)
-	case filepath.IsAbs(in.Path):
-		options.Hold.Label = cmp.Or(hold.Label, filepath.Base(in.Path))
-		object, err = n.store.Put(ctx, in.Path, options)
-	default:
-		err = fault.Invalid.Errorf("the path %q is not absolute", in.Path)
-	}
+	taken := n.newIntake(cas.Hold{Channel: c.id, Reason: cas.Shared})
+	defer taken.close()
+	items, err := taken.store(ctx, []Input{{Path: path}}, observe)
 	if err != nil {
 		return client.File{}, err
 	}
-	holders, err := publish(object, options.Hold.Label)
-	if err != nil {
-		return client.File{}, err
+	object := items[0].Object
+	posted, err := c.peering.Share(ctx, object)
+	if posted > 0 {
+		observe.notice("posted a bond of %d from this account's credit; it burns if this node serves bad bytes", posted)
 	}
-	file := describeObject(object, options.Hold.Label, holders)
-	if file.Local = true; hold.Reason == cas.Shared {
-		file.Shared = in.Path
+	if errors.Is(err, fault.Refused) {
+		err = errors.Join(err, c.peering.Release(object.CID, cas.Shared))
 	}
-	return file, nil
+	file := describeObject(object, items[0].Label, nil)
+	file.Local, file.Shared = true, path
+	return file, err
 }
 
 func describeObject(o cas.Object, label string, holders []peer.ID) client.File {
-	file := client.File{URI: o.URI(label), Size: o.Size, Name: label, Dir: o.Dir, Holders: []string{}}
+	file := client.File{
+		URI: o.URI(label), Size: o.Size, Name: label, Dir: o.Dir,
+		Holders: withNodes([]string{}, holders...), Bags: []client.BagRef{}, Damaged: []string{},
+	}
 	if !utf8.ValidString(label) {
 		file.Name = text.Safe(label) // JSON would lose its bytes
 	}
@@ -124,10 +195,5 @@ func describeObject(o cas.Object, label string, holders []peer.ID) client.File {
 	if !o.SHA1.IsZero() {
 		file.SHA1 = o.SHA1.String()
 	}
-	for _, p := range holders {
-		file.Holders = append(file.Holders, p.String())
-	}
-	slices.Sort(file.Holders)
-	file.Holders = slices.Compact(file.Holders)
 	return file
 }

@@ -3,7 +3,9 @@ package node
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/ipfs/go-cid"
 
@@ -13,133 +15,314 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-// Remove deletes the account's commitments to a file or tree, and then drops
-// this node's own copy. What the node keeps as a provider stays until the
-// ledger says otherwise.
+// Remove is RemoveAll for one URI, which must be there.
 func (n *Node) Remove(ctx context.Context, on, uri string, o client.RemoveOptions, observe Observer) (client.Removal, error) {
-	name, err := n.localName(ctx, uri)
+	o.IgnoreMissing = false
+	removals, err := n.RemoveAll(ctx, on, []string{uri}, o, observe)
 	if err != nil {
 		return client.Removal{}, err
 	}
-	channels, err := n.matching(on)
+	return removals[0], nil
+}
+
+// RemoveAll takes files and trees out of the bags that the account can write
+// to, and then drops this node's own copies. It checks them all first. What the
+// node owes as a provider stays until the ledger says otherwise.
+func (n *Node) RemoveAll(ctx context.Context, on string, uris []string, o client.RemoveOptions, observe Observer) ([]client.Removal, error) {
+	names, err := n.localNames(ctx, uris)
 	if err != nil {
-		return client.Removal{}, err
+		return nil, err
 	}
-	id, err := n.removable(channels, name)
-	if err != nil {
-		return client.Removal{}, err
+	r := remover{Node: n, RemoveOptions: o, named: on != "", keepsBags: o.Local || n.host == nil}
+	if r.channels, err = n.matching(on); err != nil {
+		return nil, err
 	}
-	removal := client.Removal{CID: id.String(), Channels: []string{}}
-	committed, pending, err := n.commitmentsTo(channels, id)
-	keepsChannels := o.Local || n.host == nil
-	switch {
-	case err != nil:
-		return removal, err
-	case keepsChannels && !o.Force && (pending || o.Local && len(committed) == 0 && n.onlyHere(channels, id)):
-		return removal, fault.Refused.Errorf("no other node has accepted %s, so this copy may be the only one\nput it on the channel first, or give --force", name)
-	case !keepsChannels && len(committed) > 1:
-		return removal, fault.Invalid.Errorf("it was put on several channels; say which with --channel: %s", listChannels(committed))
-	}
-	for _, c := range committed {
-		switch {
-		case o.Local:
-		case n.host == nil:
-			observe.notice("channel %s keeps its copies: to delete them too, start the node and remove it again", c.name)
-		default:
-			if err := c.peering.Delete(ctx, id); err != nil {
-				return removal, err
-			}
-			removal.Channels = append(removal.Channels, c.name)
+	if o.Bag != "" {
+		if r.bag, err = r.chosenBag(ctx, on); err != nil {
+			return nil, err
 		}
 	}
+	plans, err := r.planAll(ctx, names, observe)
+	if err != nil {
+		return nil, err
+	}
+	var due entries
+	for _, p := range plans {
+		due = append(due, p.deletes...)
+	}
+	for _, b := range due.byBag() {
+		if err := n.delete(ctx, b, observe); err != nil {
+			return nil, err
+		}
+	}
+	return r.dropCopies(ctx, plans, observe)
+}
 
-	held, err := n.store.Stat(id)
+// delete takes a batch out of its bag.
+func (n *Node) delete(ctx context.Context, b *batch, observe Observer) error {
+	err := b.channel.ledger.Submit(ctx, n.keys.Account, bond.Delete{Bag: b.bag.ID, Objects: bond.Select(b.serials...)})
+	if fault.Of(err) == fault.NotFound {
+		return nil // they have left the bag meanwhile, and dropCopies sees where to
+	} else if err != nil {
+		return err
+	}
+	return b.channel.awaitChore(ctx, b.bag, int64(len(b.serials)), "deleting", observe)
+}
+
+// remover is one request to remove.
+type remover struct {
+	*Node
+	client.RemoveOptions
+	channels  []*channel
+	named     bool     // the user named the channel, so copies kept for others stay
+	keepsBags bool     // only this node's copies go
+	bag       bond.Bag // with no ID unless the user named one
+}
+
+func (r remover) chosenBag(ctx context.Context, on string) (bond.Bag, error) {
+	if r.Local {
+		return bond.Bag{}, fault.Invalid.Errorf("--local leaves every bag as it is: give --bag or --local, not both")
+	}
+	c, err := r.member(on)
+	if err != nil {
+		return bond.Bag{}, err
+	}
+	return r.writableBag(ctx, c, r.Bag)
+}
+
+// removalPlan is what is to happen to one object.
+type removalPlan struct {
+	id      cid.Cid
+	deletes entries    // one at most
+	stays   entries    // in bags that the account can write to
+	holds   []cas.Hold // to release
+}
+
+func (r remover) planAll(ctx context.Context, names []cas.Name, observe Observer) (plans []removalPlan, _ error) {
+	k, err := openCatalog(r.channels...)
+	if err != nil {
+		return nil, err
+	}
+	seen, told := map[cid.Cid]bool{}, map[*channel]bool{}
+	for i, name := range names {
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+		observe.count("checking", int64(i), int64(len(names)))
+		switch p, err := r.plan(k, name); {
+		case fault.Of(err) == fault.NotFound && r.IgnoreMissing:
+		case fault.Of(err) == fault.NotFound && len(names) > 1:
+			return nil, fmt.Errorf("%w; or pass over it with --ignore-missing", inList(i, len(names), err))
+		case err != nil:
+			return nil, inList(i, len(names), err)
+		case !seen[p.id]:
+			seen[p.id], plans = true, append(plans, p)
+		}
+	}
+	for _, p := range plans {
+		for _, e := range p.stays {
+			if r.host == nil && !r.Local && !told[e.channel] {
+				told[e.channel] = true
+				observe.notice("channel %s keeps its copies: to delete them too, start the node and remove it again", e.channel.name)
+			}
+		}
+	}
+	return plans, nil
+}
+
+func (r remover) plan(k catalog, name cas.Name) (p removalPlan, err error) {
+	if p.id, err = r.removable(k, name); err != nil {
+		return p, err
+	}
+	all, err := k.find(cas.Name{CID: p.id})
+	if err != nil {
+		return p, err
+	}
+	held, err := r.store.Stat(p.id)
 	if err != nil && !errors.Is(err, fault.NotFound) {
-		return removal, err
+		return p, err
 	}
-	for _, h := range held.Holds {
-		if h.Reason != cas.Owed && h.Reason != cas.Cached && (on == "" || heldOn(channels, h)) {
-			if err := n.release(id, h); err != nil {
-				return removal, err
-			}
-			removal.Local = true
+	mine := all.writable(r.account)
+	switch {
+	case r.keepsBags && !r.Force && r.atRisk(all, held):
+		return p, fault.Refused.Errorf("no other node has accepted %s, so this copy may be the only one\nput it on the channel first, or give --force", name)
+	case r.keepsBags:
+		p.stays = mine
+	case r.bag.ID != 0:
+		if p.deletes = mine.in(r.bag.ID); len(p.deletes) == 0 {
+			return p, fault.NotFound.Errorf("%s is not in bag %s\nsee `surety ls --bag %d`", name, bagLabel(r.bag), r.bag.ID)
 		}
+	case len(mine) > 1:
+		return p, ambiguous(name, mine)
+	default:
+		p.deletes = mine
+	}
+	if p.holds, err = r.droppable(k, held); err != nil {
+		return p, err
 	}
 	switch {
-	case removal.Local || len(removal.Channels) > 0:
-		return removal, nil
-	case len(committed) > 0 && !o.Local:
-		return removal, n.online()
+	case len(p.holds)+len(p.deletes) > 0:
+		return p, nil
+	case len(mine) > 0 && !r.Local:
+		return p, r.online()
 	case slices.ContainsFunc(held.Holds, func(h cas.Hold) bool { return h.Reason == cas.Owed || h.Reason == cas.Cached }):
-		return removal, fault.Refused.Errorf("this node keeps %s as a provider\nit goes when the member who put it removes it, or the channel's cache evicts it", name)
+		return p, fault.Refused.Errorf("this node keeps %s as a provider\nit goes when the member who put it removes it, or the channel's cache evicts it; "+
+			"--force drops a copy that the ledger no longer counts on", name)
 	}
-	return removal, fault.NotFound.Errorf("this node has no copy of %s to remove", name)
+	return p, fault.NotFound.Errorf("this node has no copy of %s to remove", name)
 }
 
-// onlyHere reports whether the user put id on a channel, or got it from one,
-// and no other node is on record as having it.
-func (n *Node) onlyHere(channels []*channel, id cid.Cid) bool {
-	held, _ := n.store.Stat(id) // what is not here is not at risk
-	_, holders, _ := accepted(channels, cas.Name{CID: id})
-	return holders == nil && slices.ContainsFunc(held.Holds, func(h cas.Hold) bool { return h.Reason == cas.Own && heldOn(channels, h) })
+func ambiguous(name cas.Name, mine entries) error {
+	var channels []*channel
+	for _, e := range mine {
+		channels = append(channels, e.channel)
+	}
+	if channels = slices.Compact(channels); len(channels) > 1 {
+		return fault.Invalid.Errorf("%s was put on several channels; say which with --channel: %s", name, listChannels(channels))
+	}
+	return fault.Invalid.Errorf("%s lies in several bags; say which with --bag: %s", name, strings.Join(mine.bagLabels(), ", "))
 }
 
-// commitmentsTo returns the channels where the account has committed to id,
-// and whether one of those commitments is still pending.
-func (n *Node) commitmentsTo(channels []*channel, id cid.Cid) (found []*channel, pending bool, _ error) {
-	for _, c := range channels {
-		view, bag, err := n.bagOn(c)
-		if err != nil {
-			return nil, false, err
-		}
-		if commitment, err := view.Commitment(bag, id); err == nil {
-			found, pending = append(found, c), pending || len(commitment.Accepted) == 0
-		} else if !errors.Is(err, fault.NotFound) {
-			return nil, false, err
-		}
+// atRisk reports whether an object is meant to be on a channel, and no node is
+// on record as having it there. The user may have put it or got it.
+func (r remover) atRisk(all entries, held cas.Held) bool {
+	unheld := func(e entry) bool { return len(e.Accepted) == 0 }
+	if mine := all.writable(r.account); len(mine) > 0 {
+		return slices.ContainsFunc(mine, unheld)
 	}
-	return found, pending, nil
+	return r.Local && len(all.where(unheld)) == len(all) &&
+		slices.ContainsFunc(held.Holds, func(h cas.Hold) bool { return h.Reason == cas.Own && heldOn(r.channels, h) })
+}
+
+// droppable returns the holds that are the user's to release.
+func (r remover) droppable(k catalog, held cas.Held) (holds []cas.Hold, _ error) {
+	for _, h := range held.Holds {
+		on := slices.IndexFunc(k, func(s *shelf) bool { return s.channel.id == h.Channel })
+		switch {
+		case h.Reason == cas.Cached, on < 0 && r.named, h.Reason == cas.Owed && (on < 0 || !r.Force):
+			continue
+		case h.Reason == cas.Owed:
+			if owes, err := k[on].view.Owes(r.id, held.CID); err != nil {
+				return nil, err
+			} else if owes {
+				continue
+			}
+		}
+		holds = append(holds, cas.Hold{Channel: h.Channel, Reason: h.Reason})
+	}
+	return holds, nil
 }
 
 // removable returns the CID of the whole object that name stands for, in the
-// store or in the account's bags.
-func (n *Node) removable(channels []*channel, name cas.Name) (cid.Cid, error) {
-	place, absent := n.locateEvenChanged(name)
-	if absent == nil && isWhole(place) {
+// store or in a bag that the account can write to.
+func (r remover) removable(k catalog, name cas.Name) (cid.Cid, error) {
+	all, err := k.find(name)
+	if err != nil {
+		return cid.Undef, err
+	}
+	mine := all.writable(r.account)
+	if r.bag.ID != 0 {
+		mine = mine.in(r.bag.ID)
+	}
+	switch place, absent := r.locateEvenChanged(name); {
+	case absent == nil && isWhole(place) && (r.bag.ID == 0 || len(mine) == 0):
 		return place.CID, nil
-	}
-	others := false
-	for _, c := range channels {
-		view, bag, err := n.bagOn(c)
-		if err != nil {
-			return cid.Undef, err
-		}
-		var all []bond.Commitment
-		if !name.CID.Defined() {
-			all, err = view.BySHA1(name.SHA1)
-		} else if len(name.Path) == 0 {
-			all, err = view.ByCID(name.CID)
-		}
-		if err != nil {
-			return cid.Undef, err
-		}
-		for _, commitment := range all {
-			if name.CID.Defined() || commitment.Object.SHA1 == name.SHA1 {
-				if others = true; commitment.Bag == bag {
-					return commitment.Object.CID, nil
-				}
-			}
-		}
-	}
-	switch {
+	case len(mine) > 0:
+		return mine[0].Object.CID, mine.oneObject(name)
+	case r.bag.ID != 0:
+		return cid.Undef, fault.NotFound.Errorf("%s is not in bag %s\nsee `surety ls --bag %d`", name, bagLabel(r.bag), r.bag.ID)
 	case absent == nil:
 		return cid.Undef, fault.Invalid.Errorf("%s is a part of %s, and cannot be removed alone\nremove that instead", name, place.Root.CID)
-	case others:
-		return cid.Undef, fault.Refused.Errorf("%s was put by another member, who alone can remove it", name)
+	case len(all.where(func(e entry) bool { return !e.bag.Deleting })) > 0:
+		return cid.Undef, fault.Refused.Errorf("%s was put by another member, in a bag that this account cannot write to", name)
 	case errors.Is(absent, fault.NotFound):
-		return cid.Undef, fault.NotFound.Errorf("%s is neither in the store nor in this account's bag\nsee `surety ls`", name)
+		return cid.Undef, fault.NotFound.Errorf("%s is neither in the store nor in this account's bags\nsee `surety ls`", name)
+	default:
+		return cid.Undef, absent
 	}
-	return cid.Undef, absent
+}
+
+// dropCopies carries out the plans' local part, once their deletions are done.
+// An object that lies in another of the account's bags keeps its copy here.
+func (r remover) dropCopies(ctx context.Context, plans []removalPlan, observe Observer) ([]client.Removal, error) {
+	k, err := openCatalog(r.channels...)
+	if err != nil {
+		return nil, err
+	}
+	removals, due := make([]client.Removal, len(plans)), map[cas.Hold][]cid.Cid{}
+	for i, p := range plans {
+		removals[i] = client.Removal{CID: p.id.String(), Channels: []string{}}
+		for _, deleted := range p.deletes {
+			all, err := k.find(cas.Name{CID: p.id})
+			if err != nil {
+				return nil, err
+			}
+			if moved := all.where(func(e entry) bool { return e.channel == deleted.channel && e.Serial == deleted.Serial }); len(moved) > 0 {
+				return nil, fault.Unavailable.Errorf("%s was moved to bag %s meanwhile, and is still there\ngive the command again", p.id, bagLabel(*moved[0].bag))
+			}
+			if len(all.writable(r.account)) > 0 {
+				p.holds = nil
+			}
+			removals[i].Channels = append(removals[i].Channels, deleted.channel.name)
+		}
+		for _, h := range p.holds {
+			due[h], removals[i].Local = append(due[h], p.id), true
+		}
+	}
+	for h, ids := range due {
+		if err := r.free(ctx, ids, h, observe); err != nil {
+			return nil, err
+		}
+	}
+	return removals, nil
+}
+
+// DeleteBag deletes a bag, and drops this node's own copies of what only that
+// bag had. It returns the bag as it was.
+func (n *Node) DeleteBag(ctx context.Context, on, name string, force bool, observe Observer) (client.Bag, error) {
+	c, bag, err := n.findBag(ctx, on, name)
+	if err != nil {
+		return client.Bag{}, err
+	}
+	own := cas.Hold{Channel: c.id, Reason: cas.Own}
+	var copies []cid.Cid
+	for commitment, err := range c.ledger.View().Commitments(bag.ID, 0) {
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			return client.Bag{}, err
+		}
+		if _, err := n.store.Stat(commitment.Object.CID); err == nil {
+			copies = append(copies, commitment.Object.CID)
+		}
+	}
+	if err := c.ledger.Submit(ctx, n.keys.Account, bond.DeleteBag{Bag: bag.ID, Force: force}); err != nil {
+		return client.Bag{}, err
+	}
+	// The bag has lost its name, so no second try could find these again.
+	if copies, err = n.inNoBag(c, copies); err == nil {
+		err = n.free(context.WithoutCancel(ctx), copies, own, observe)
+	}
+	if err != nil {
+		return client.Bag{}, err
+	}
+	return describeBag(bag), c.awaitChore(ctx, bag, bag.Used.Objects, "deleting", observe)
+}
+
+// inNoBag returns those of ids that lie in no bag that the account can write to.
+func (n *Node) inNoBag(c *channel, ids []cid.Cid) (free []cid.Cid, _ error) {
+	k, err := openCatalog(c)
+	if err != nil {
+		return nil, err
+	}
+	for _, id := range ids {
+		all, err := k.find(cas.Name{CID: id})
+		if err != nil {
+			return nil, err
+		}
+		if len(all.writable(n.account)) == 0 {
+			free = append(free, id)
+		}
+	}
+	return free, nil
 }
 
 // locateEvenChanged also finds a shared file that has changed or gone.
@@ -151,11 +334,30 @@ func (n *Node) locateEvenChanged(name cas.Name) (cas.Place, error) {
 	return place, err
 }
 
-func (n *Node) release(id cid.Cid, h cas.Hold) error {
+// freeAtOnce is how many copies are released between two signs of progress.
+const freeAtOnce = 1000
+
+// free is releaseAll with progress.
+func (n *Node) free(ctx context.Context, ids []cid.Cid, h cas.Hold, observe Observer) error {
+	var done int64
+	for some := range slices.Chunk(ids, freeAtOnce) {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if err := n.releaseAll(some, h); err != nil {
+			return err
+		}
+		done += int64(len(some))
+		observe.count("freeing", done, int64(len(ids)))
+	}
+	return nil
+}
+
+func (n *Node) releaseAll(ids []cid.Cid, h cas.Hold) error {
 	for _, c := range n.all() {
 		if c.id == h.Channel && c.peering != nil {
-			return c.peering.Release(id, h.Reason)
+			return c.peering.ReleaseAll(ids, h.Reason)
 		}
 	}
-	return n.store.Release(id, h)
+	return n.store.ReleaseAll(ids, h)
 }

@@ -25,7 +25,7 @@ func (n *Node) Verify(ctx context.Context, uri string, observe Observer) (client
 		before := result.Bytes
 		switch err := n.store.Check(ctx, held.CID, func(done, _ int64) { progress(before+done, total) }); {
 		case errors.Is(err, fault.Corrupt):
-			result.Damaged = append(result.Damaged, client.Damage{URI: describeHeld(held, nil).URI, Problem: err.Error()})
+			result.Damaged = append(result.Damaged, client.Damage{URI: held.URI(labelOf(held)), Problem: err.Error()})
 			for _, c := range n.all() {
 				if c.peering != nil {
 					c.peering.Mend(held.CID)

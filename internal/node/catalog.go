@@ -1,0 +1,179 @@
+package node
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// catalog looks up objects on the ledgers of some channels, as they were when
+// it was opened. It holds their views, so it must not be kept across a wait.
+type catalog []*shelf
+
+// shelf is one channel's part of a catalog.
+type shelf struct {
+	channel *channel
+	view    bond.View
+	bags    map[bond.BagID]*bond.Bag
+	active  map[peer.ID]bool
+}
+
+// entry is a commitment, with where it lies. It may outlast its catalog.
+type entry struct {
+	bond.Commitment
+	channel *channel
+	bag     *bond.Bag
+	serving []peer.ID // those of Accepted that are active providers
+}
+
+func openCatalog(channels ...*channel) (k catalog, _ error) {
+	for _, c := range channels {
+		view, err := c.view()
+		if err != nil {
+			return nil, err
+		}
+		active, err := view.Active()
+		if err != nil {
+			return nil, err
+		}
+		s := &shelf{c, view, map[bond.BagID]*bond.Bag{}, map[peer.ID]bool{}}
+		for _, m := range active {
+			s.active[m.Node] = true
+		}
+		k = append(k, s)
+	}
+	return k, nil
+}
+
+func (s *shelf) entry(c bond.Commitment) (entry, error) {
+	if s.bags[c.Bag] == nil {
+		bag, err := s.view.Bag(c.Bag)
+		if err != nil {
+			return entry{}, err
+		}
+		s.bags[c.Bag] = &bag
+	}
+	serving := slices.DeleteFunc(slices.Clone(c.Accepted), func(p peer.ID) bool { return !s.active[p] })
+	return entry{c, s.channel, s.bags[c.Bag], serving}, nil
+}
+
+// find returns the commitments of the whole object that name stands for. A
+// SHA-1 may lead to several objects.
+func (k catalog) find(name cas.Name) (found entries, _ error) {
+	if len(name.Path) > 0 {
+		return nil, nil
+	}
+	for _, s := range k {
+		var all []bond.Commitment
+		var err error
+		if name.CID.Defined() {
+			all, err = s.view.ByCID(name.CID)
+		} else {
+			all, err = s.view.BySHA1(name.SHA1)
+		}
+		if err != nil {
+			return nil, err
+		}
+		for _, c := range all {
+			if !name.CID.Defined() && c.Object.SHA1 != name.SHA1 {
+				continue // the name is its manifest's
+			}
+			e, err := s.entry(c)
+			if err != nil {
+				return nil, err
+			}
+			found = append(found, e)
+		}
+	}
+	return found, nil
+}
+
+// entries are commitments, oldest first on each channel.
+type entries []entry
+
+func (all entries) where(keep func(entry) bool) entries {
+	return slices.DeleteFunc(slices.Clone(all), func(e entry) bool { return !keep(e) })
+}
+
+// writable returns those that an account can move or delete.
+func (all entries) writable(a bond.Account) entries {
+	return all.where(func(e entry) bool { return e.bag.Writable(a) && !e.bag.Deleting })
+}
+
+// checked returns those whose names a holder has checked.
+func (all entries) checked() entries { return all.where(func(e entry) bool { return !e.Pending() }) }
+
+func (all entries) in(bag bond.BagID) entries {
+	return all.where(func(e entry) bool { return e.Bag == bag })
+}
+
+// oneObject fails if a SHA-1 has led to different objects.
+func (all entries) oneObject(name cas.Name) error {
+	if other := all.where(func(e entry) bool { return e.Object.CID != all[0].Object.CID }); len(other) > 0 {
+		return fault.Invalid.Errorf("%s names both %s and %s\ngive the CID instead", name, all[0].Object.CID, other[0].Object.CID)
+	}
+	return nil
+}
+
+func (all entries) bagLabels() (labels []string) {
+	for _, e := range all {
+		labels = append(labels, bagLabel(*e.bag))
+	}
+	return labels
+}
+
+func bagLabel(b bond.Bag) string { return fmt.Sprintf("%q (%d)", b.Name, b.ID) }
+
+func refOf(b bond.Bag) client.BagRef { return client.BagRef{ID: uint64(b.ID), Name: b.Name} }
+
+// annotate adds to file what the ledgers say of its object.
+func (all entries) annotate(file client.File) client.File {
+	var serving, accepted, damaged []peer.ID
+	for _, e := range all {
+		serving, accepted, damaged = append(serving, e.serving...), append(accepted, e.Accepted...), append(damaged, e.Damaged...)
+		file.Bags = append(file.Bags, refOf(*e.bag))
+	}
+	if len(serving) == 0 {
+		serving = accepted
+	}
+	file.Holders, file.Damaged = withNodes(file.Holders, serving...), withNodes(file.Damaged, damaged...)
+	file.Pending = len(all) > 0 && len(all.checked()) == 0
+	return file
+}
+
+// withNodes adds nodes to a sorted set.
+func withNodes(set []string, nodes ...peer.ID) []string {
+	for _, p := range nodes {
+		set = append(set, p.String())
+	}
+	slices.Sort(set)
+	return slices.Compact(set)
+}
+
+// batch is the objects that one transaction takes out of one bag.
+type batch struct {
+	channel *channel
+	bag     bond.Bag
+	serials []bond.Serial
+	size    int64
+}
+
+// byBag sorts distinct entries into batches.
+func (all entries) byBag() (batches []*batch) {
+	index := map[*bond.Bag]*batch{}
+	for _, e := range all {
+		b := index[e.bag]
+		if b == nil {
+			b = &batch{channel: e.channel, bag: *e.bag}
+			index[e.bag], batches = b, append(batches, b)
+		}
+		b.serials, b.size = append(b.serials, e.Serial), b.size+max(e.Object.Size, e.Object.DAGSize)
+	}
+	return batches
+}
