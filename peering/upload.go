@@ -8,7 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/sync/errgroup"
 
@@ -178,19 +177,4 @@ func (m *uploadMeter) of(nth, object int) func(int64) {
 			m.report(nth, *sum, m.total)
 		}
 	}
-}
-
-// Delete takes an object out of this account's bag. Its holders free it once
-// that is final.
-func (s *Service) Delete(ctx context.Context, id cid.Cid) error {
-	view := s.ledger.View()
-	bag, err := view.BagNamed(s.account, "")
-	if err != nil {
-		return err
-	}
-	c, err := view.Commitment(bag.ID, id)
-	if err != nil {
-		return err
-	}
-	return s.ledger.Submit(ctx, s.key, bond.Delete{Objects: bond.Select(c.Serial)})
 }

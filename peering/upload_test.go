@@ -49,7 +49,7 @@ func TestUpload(t *testing.T) {
 		}
 		member.awaitHolders(object, 3)
 
-		ok(t, member.Delete(t.Context(), object.CID))
+		member.submit(bond.Delete{Objects: bond.SelectAll()})
 		for _, p := range w.providers {
 			eventually(t, "a holder frees it and says so", func() bool {
 				_, err := p.pathOf(cas.Name{CID: object.CID})

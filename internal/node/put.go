@@ -80,7 +80,7 @@ func (n *Node) put(ctx context.Context, on string, inputs []Input, o client.PutO
 	}
 	switch {
 	case err == nil:
-	case !neverCommitted(c, bag.ID, items, err):
+	case !n.neverCommitted(c, bag.ID, items, err):
 		return nil, err
 	case inputs[0].Stream != nil: // its bytes may be nowhere else
 		return nil, fmt.Errorf("%w\nit stays on this machine, as %s", err, items[0].Object.URI(items[0].Label))
@@ -145,14 +145,16 @@ func warnIfSingle(c *channel, id bond.BagID, holders [][]peer.ID, observe Observ
 
 // neverCommitted reports whether an upload failed because the ledger turned
 // its commitment down. After any other failure, a holder may yet ask for the bytes.
-func neverCommitted(c *channel, bag bond.BagID, items []bond.Item, failure error) bool {
+func (n *Node) neverCommitted(c *channel, bag bond.BagID, items []bond.Item, failure error) bool {
 	if kind := fault.Of(failure); kind != fault.Refused && kind != fault.Invalid && kind != fault.NotFound {
 		return false
 	}
 	view := c.ledger.View()
 	return slices.ContainsFunc(items, func(it bond.Item) bool {
-		found, err := view.Commitment(bag, it.Object.CID)
-		return errors.Is(err, fault.NotFound) || err == nil && found.Object != it.Object
+		found, err := view.ByCID(it.Object.CID)
+		return err == nil && !slices.ContainsFunc(found, func(c bond.Commitment) bool {
+			return c.Object == it.Object && (c.Bag == bag || c.Uploader == n.id) // it may have been moved since
+		})
 	})
 }
 

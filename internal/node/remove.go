@@ -38,7 +38,7 @@ func (n *Node) RemoveAll(ctx context.Context, on string, uris []string, o client
 		return nil, err
 	}
 	if o.Bag != "" {
-		if r.bag, err = r.chosenBag(ctx, on); err != nil {
+		if r.bag, err = r.chosenBag(ctx, on, o.Bag); err != nil {
 			return nil, err
 		}
 	}
@@ -79,7 +79,7 @@ type remover struct {
 	bag       bond.Bag // with no ID unless the user named one
 }
 
-func (r remover) chosenBag(ctx context.Context, on string) (bond.Bag, error) {
+func (r remover) chosenBag(ctx context.Context, on, name string) (bond.Bag, error) {
 	if r.Local {
 		return bond.Bag{}, fault.Invalid.Errorf("--local leaves every bag as it is: give --bag or --local, not both")
 	}
@@ -87,7 +87,7 @@ func (r remover) chosenBag(ctx context.Context, on string) (bond.Bag, error) {
 	if err != nil {
 		return bond.Bag{}, err
 	}
-	return r.writableBag(ctx, c, r.Bag)
+	return r.writableBag(ctx, c, name)
 }
 
 // removalPlan is what is to happen to one object.
