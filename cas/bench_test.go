@@ -4,6 +4,10 @@ import (
 	"fmt"
 	"os"
 	"testing"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"golang.org/x/sync/errgroup"
 )
 
 func largeFile(b *testing.B) string { return writeFile(b, random(1, 256*mib)) }
@@ -56,4 +60,38 @@ func BenchmarkExport(b *testing.B) {
 	forInputs(b, func(b *testing.B, s, origin *Store, o Object, _ string) {
 		check(origin.Export(b.Context(), placeOf(origin, o), s.path("out"), ExportOptions{}))
 	})
+}
+
+// BenchmarkManyObjects fetches 4,000 small objects, 64 at a time, and releases
+// them beside a writer. It reports each half's time for an object, and the longest put.
+func BenchmarkManyObjects(b *testing.B) {
+	const objects, atOnce = 4000, 64
+	dag, roots := blocks{}, make([]cid.Cid, objects)
+	for i := range roots {
+		roots[i] = dag.raw(fmt.Appendf(make([]byte, 1000), "%d", i)).id
+	}
+	for b.Loop() {
+		s := newStore(b)
+		for half, roots := range [][]cid.Cid{roots[:objects/2], roots[objects/2:]} {
+			var g errgroup.Group
+			g.SetLimit(atOnce)
+			start := time.Now()
+			for _, root := range roots {
+				g.Go(func() error { return failure(s.Fetch(b.Context(), dag, root, unlimited(mine))) })
+			}
+			check(g.Wait())
+			b.ReportMetric(float64(time.Since(start).Microseconds())/float64(len(roots)), fmt.Sprintf("µs/fetch-%d", half+1))
+		}
+		released, start := make(chan error, 1), time.Now()
+		go func() { released <- s.ReleaseAll(roots, mine) }()
+		var longest time.Duration
+		for i := 0; len(released) == 0; i++ {
+			before := time.Now()
+			putBytes(b, s, fmt.Append(nil, i), mine)
+			longest = max(longest, time.Since(before))
+		}
+		check(<-released)
+		b.ReportMetric(float64(time.Since(start).Microseconds())/objects, "µs/release")
+		b.ReportMetric(float64(longest.Milliseconds()), "ms/longest-put")
+	}
 }

@@ -30,6 +30,8 @@ type draft struct {
 	// found is a file that lies at its final name already. It is claimed only
 	// along with the root record, so that no failure can sweep it away.
 	found *staged
+	// restoring is set in a rebuild, which is among the things that the reserve is for.
+	restoring bool
 
 	mu        sync.Mutex
 	batch     kv.Batch
@@ -100,8 +102,10 @@ func (d *draft) addLocked(id cid.Cid, at location) error {
 	if d.batch.Size()+d.pack.buffer.Len() < batchSize {
 		return nil
 	}
-	if err := d.room.spend(0); err != nil { // the index must not grow into the reserve
-		return err
+	if !d.restoring { // new rows must not take the reserve
+		if err := d.room.spend(0); err != nil {
+			return err
+		}
 	}
 	return d.flushLocked()
 }

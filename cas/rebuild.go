@@ -140,6 +140,7 @@ func (s *Store) tableOf(set setID) iter.Seq2[sheet, error] {
 // the object has what could be read, and is damaged.
 func (rb *rebuilder) restore(r rootRecord, table iter.Seq2[sheet, error]) error {
 	d := rb.draftOf(r.Set)
+	d.restoring = true
 	var torn error
 	for sh, err := range table {
 		if isLost(err) {

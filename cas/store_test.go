@@ -10,6 +10,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/ipfs/go-cid"
+
 	"github.com/surety-store/surety/cas/internal/disk"
 	"github.com/surety-store/surety/cas/internal/kv"
 	"github.com/surety-store/surety/internal/fault"
@@ -167,6 +169,23 @@ func TestLaidOutCopies(t *testing.T) {
 	wantTree(t, s.path(treesDir), nil)
 	check(s.Check(t.Context(), o.CID, nil))
 	wantTree(t, must(s.Path(t.Context(), placeOf(s, o))), entries)
+}
+
+func TestReleaseAllTakesOnlyItsOwnHold(t *testing.T) {
+	s := newStore(t)
+	roots := make([]cid.Cid, 70)
+	var wg sync.WaitGroup
+	for i := range roots {
+		wg.Go(func() { roots[i] = putBytes(t, s, fmt.Append(nil, i), mine).CID })
+	}
+	wg.Wait()
+	check(s.AddHold(roots[7], theirs))
+	check(s.ReleaseAll(append(roots, roots[0]), mine))
+	s = loseIndex(t, s)
+	equal(t, "objects left", len(listing(s)), 1)
+	check(s.Check(t.Context(), roots[7], nil))
+	check(s.ReleaseAll(roots, theirs))
+	wantEmpty(t, s)
 }
 
 // Workers put, fetch, read and release objects that have blocks and files in

@@ -8,9 +8,9 @@ import (
 	"github.com/surety-store/surety/cas/internal/kv"
 )
 
-// sweepStep is how many objects, copies or records are dropped in one step,
+// sweepStep is how many objects or copies are dropped in one step,
 // and so share its syncs.
-const sweepStep = 256
+const sweepStep = 1024
 
 // retire marks a set for sweeping.
 func retire(b *kv.Batch, set setID) {
