@@ -16,10 +16,38 @@ import (
 
 // Feed is a signed log that this account writes.
 type Feed struct {
-	URI  string `json:"uri"`
-	ID   string `json:"id"`
-	Name string `json:"name,omitempty"`
+	URI      string   `json:"uri"`
+	ID       string   `json:"id"`
+	Name     string   `json:"name"`
+	Warnings []string `json:"warnings,omitempty" doc:"What the writer should know, such as of a fork"`
 }
+
+// FeedWriteOptions shape the creation of a feed, and an append.
+type FeedWriteOptions struct {
+	// ShareEntries lets a feed that is on another of the node's channels onto this
+	// one too. Both then show all its entries, past and future.
+	ShareEntries bool
+}
+
+// FeedForget is the outcome of forgetting a feed.
+type FeedForget struct {
+	URI         string         `json:"uri"`
+	ID          string         `json:"id"`
+	Conflicts   []FeedConflict `json:"conflicts,omitempty" doc:"If there are any, nothing else was dropped"`
+	KeptEntries uint64         `json:"kept_entries"`
+	KeptKey     bool           `json:"kept_key"`
+}
+
+// FeedConflict is the end of a subfeed that was dropped, since the holders have other entries there.
+type FeedConflict struct {
+	URI   string `json:"uri"`
+	From  uint64 `json:"from" doc:"The first position dropped"`
+	Count uint64 `json:"count"`
+	Path  string `json:"path" doc:"A file on the node's machine with the messages, one a line"`
+}
+
+// PhaseFollowing is the Event.Phase of a follower that has all entries so far.
+const PhaseFollowing = "following"
 
 // FeedEntry is one message of a feed.
 type FeedEntry struct {
@@ -30,9 +58,9 @@ type FeedEntry struct {
 
 // FeedAppend is the outcome of an append.
 type FeedAppend struct {
-	Appended int    `json:"appended"`
-	Next     uint64 `json:"next" doc:"The position after the last entry appended"`
-	Fork     string `json:"fork,omitempty" doc:"Describes an earlier fork of the log, if one is known"`
+	Appended int      `json:"appended"`
+	Next     uint64   `json:"next" doc:"The position after the last entry appended"`
+	Warnings []string `json:"warnings,omitempty" doc:"What the writer should know, such as of a fork"`
 }
 
 // FeedOptions shape the reading of a feed.
@@ -43,18 +71,20 @@ type FeedOptions struct {
 }
 
 // CreateFeed returns the account's feed of this name, and registers it on the channel.
-func (c *Client) CreateFeed(ctx context.Context, name string) (Feed, error) {
-	return call[Feed](ctx, c, request{method: http.MethodPost, route: "feeds", query: url.Values{"name": {name}}})
+func (c *Client) CreateFeed(ctx context.Context, name string, o FeedWriteOptions) (Feed, error) {
+	return call[Feed](ctx, c, request{method: http.MethodPost, route: "feeds", query: url.Values{"name": {name}, "share_entries": {strconv.FormatBool(o.ShareEntries)}}})
 }
 
-// ForgetFeed drops the node's own copy of a feed, and its key. Holders keep theirs.
-func (c *Client) ForgetFeed(ctx context.Context, uri string) (Feed, error) {
-	return call[Feed](ctx, c, request{method: http.MethodDelete, route: "feeds", query: url.Values{"uri": {uri}}})
+// ForgetFeed moves the node's entries that conflict with the holders' to files.
+// If there are none, it drops the node's copy of the feed and its key, but
+// refuses to lose the only ones. With force it drops them in any case.
+func (c *Client) ForgetFeed(ctx context.Context, uri string, force bool) (FeedForget, error) {
+	return call[FeedForget](ctx, c, request{method: http.MethodDelete, route: "feeds", query: url.Values{"uri": {uri}, "force": {strconv.FormatBool(force)}}})
 }
 
 // AppendFeed appends JSON values, up to 16 MiB of them, next to each other.
 // It returns when a majority of the feed's holders has them on disk.
-func (c *Client) AppendFeed(ctx context.Context, uri string, messages ...json.RawMessage) (FeedAppend, error) {
+func (c *Client) AppendFeed(ctx context.Context, uri string, messages []json.RawMessage, o FeedWriteOptions) (FeedAppend, error) {
 	var body bytes.Buffer
 	for i, m := range messages {
 		if len(bytes.TrimSpace(m)) == 0 || bytes.IndexByte(m, '\n') >= 0 {
@@ -67,7 +97,7 @@ func (c *Client) AppendFeed(ctx context.Context, uri string, messages ...json.Ra
 		body.WriteByte('\n')
 	}
 	header := http.Header{"Content-Type": {wire.Lines}}
-	return call[FeedAppend](ctx, c, request{http.MethodPost, "entries", url.Values{"uri": {uri}}, header, &body})
+	return call[FeedAppend](ctx, c, request{http.MethodPost, "entries", url.Values{"uri": {uri}, "share_entries": {strconv.FormatBool(o.ShareEntries)}}, header, &body})
 }
 
 // ReadFeed passes a feed's entries to emit, checked and in order, as many at

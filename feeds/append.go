@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -20,6 +21,7 @@ type appending struct {
 	ctx      context.Context
 	messages [][]byte
 	next     uint64
+	warning  string
 	dropped  error // set if the caller left before its turn
 	done     chan error
 }
@@ -54,49 +56,72 @@ func (s *Service) Register(ctx context.Context, w Writer) error {
 	return nil
 }
 
-// Append adds messages to a log, next to each other, and returns the position
-// after them once a majority of the holders has them on disk. It registers the
-// feed if need be, and sends along what of it was written off the channel, also
-// when there are no messages. If ctx ends first, they may still be appended.
-func (s *Service) Append(ctx context.Context, w Writer, sub Subfeed, messages [][]byte) (next uint64, _ error) {
-	if err := checkMessages(messages); err != nil {
-		return 0, err
-	}
-	if err := s.Register(ctx, w); err != nil {
-		return 0, err
-	}
-	next, err := s.enqueue(ctx, w, Ref{IDOf(w.Key), sub}, messages)
-	if err == nil {
-		s.publish(ctx, w)
-	}
-	return next, err
+// Appended is the outcome of an append.
+type Appended struct {
+	Next     uint64   // the position after the messages
+	Warnings []string // what the writer should know, such as of a fork in any subfeed
 }
 
-// publish sends the subfeeds that are longer here than the channel has seen.
-func (s *Service) publish(ctx context.Context, w Writer) {
-	id, unsent := IDOf(w.Key), s.store.unsent.Load()
-	if last, ok := s.published.Load(id); ok && last == unsent {
-		return
+// Append adds messages to a log, next to each other, and returns once a majority
+// of the holders has them on disk. It registers the feed if need be, and sends
+// along what of it was written off the channel, also when there are no
+// messages. If ctx ends first, they may still be appended.
+func (s *Service) Append(ctx context.Context, w Writer, sub Subfeed, messages [][]byte) (Appended, error) {
+	if err := checkMessages(messages); err != nil {
+		return Appended{}, err
+	}
+	if err := s.Register(ctx, w); err != nil {
+		return Appended{}, err
+	}
+	ref := Ref{IDOf(w.Key), sub}
+	result, err := s.enqueue(ctx, w, ref, messages)
+	if err != nil {
+		return result, err
+	}
+	if err := s.Fork(ref); err != nil {
+		result.Warnings = append(result.Warnings, err.Error())
+	}
+	result.Warnings = append(result.Warnings, s.publish(ctx, w)...)
+	return result, nil
+}
+
+// publication is the last time that all of a feed was sent, as far as it could be.
+type publication struct {
+	unsent   uint64 // Store.unsent then
+	warnings []string
+}
+
+// publish sends the subfeeds that are longer here than the channel has seen,
+// and returns a warning for those that stay behind.
+func (s *Service) publish(ctx context.Context, w Writer) []string {
+	const mostWarnings = 10
+	id, p := IDOf(w.Key), publication{unsent: s.store.unsent.Load()}
+	if last, ok := s.published.Load(id); ok && last.(publication).unsent == p.unsent {
+		return last.(publication).warnings
 	}
 	err := s.store.eachLog(local, id, func(ref Ref, ours head) error {
 		seen, err := s.store.head(s.scope, ref)
 		if err == nil && seen.Length < ours.Length {
 			_, err = s.enqueue(ctx, w, ref, nil)
 		}
-		if forkIn(err) != nil {
-			s.log.Warn("a subfeed cannot go to the channel", "err", err)
-			return nil
+		if forkIn(err) == nil {
+			return err
 		}
-		return err
+		s.log.Warn("a subfeed cannot go to the channel", "err", err)
+		if len(p.warnings) < mostWarnings {
+			p.warnings = append(p.warnings, "another subfeed cannot go to the channel: "+err.Error())
+		}
+		return nil
 	})
 	if err != nil {
 		s.log.Warn("some subfeeds wait for the next append", "feed", id, "err", err)
-		return
+		return append(p.warnings, "other subfeeds have entries that wait for the next append: "+err.Error())
 	}
-	s.published.Store(id, unsent)
+	s.published.Store(id, p)
+	return p.warnings
 }
 
-func (s *Service) enqueue(ctx context.Context, w Writer, ref Ref, messages [][]byte) (uint64, error) {
+func (s *Service) enqueue(ctx context.Context, w Writer, ref Ref, messages [][]byte) (result Appended, _ error) {
 	a := &appending{ctx: ctx, messages: messages, done: make(chan error, 1)}
 	s.queues.mu.Lock()
 	waiting, working := s.queues.waiting[ref]
@@ -109,11 +134,14 @@ func (s *Service) enqueue(ctx context.Context, w Writer, ref Ref, messages [][]b
 	select {
 	case err := <-a.done:
 		if err != nil {
-			return 0, err
+			return result, err
 		}
-		return a.next, nil
+		if result.Next = a.next; a.warning != "" {
+			result.Warnings = []string{a.warning}
+		}
+		return result, nil
 	case <-ctx.Done():
-		return 0, ctx.Err()
+		return result, ctx.Err()
 	}
 }
 
@@ -133,12 +161,24 @@ func (s *Service) round(ctx context.Context, w Writer, ref Ref, group []*appendi
 	if err != nil {
 		return err
 	}
+	var warning string
+	if _, checked := s.checked.Load(ref); !checked {
+		if warning = s.checkOwnCopy(ctx, ref, holders, answers); warning != "" {
+			s.log.Warn(warning)
+		}
+	}
 	var messages [][]byte
 	for _, a := range group {
 		if a.dropped = a.ctx.Err(); a.dropped == nil {
 			messages = append(messages, a.messages...)
 		}
-		a.next = uint64(len(messages))
+		a.next, a.warning = uint64(len(messages)), warning
+	}
+	if len(messages) > 0 {
+		if err := roomAt(holders, answers); err != nil {
+			return err
+		}
+		s.checked.Store(ref, true)
 	}
 	// Signing is serial and takes most of the time, so the holders work meanwhile.
 	early := s.pushEarly(ref, answers, len(messages)/signedAtOnce)
@@ -164,6 +204,15 @@ func (s *Service) round(ctx context.Context, w Writer, ref Ref, group []*appendi
 	return err
 }
 
+// roomAt fails if so many holders are full that the rest are no majority.
+func roomAt(holders []peer.ID, answers []answer) error {
+	full := slices.DeleteFunc(slices.Clone(answers), func(a answer) bool { return a.Full.Err() == nil })
+	if len(full) > 0 && count(answers, answer.ready)-count(full, answer.ready) < majority(holders) {
+		return fmt.Errorf("nothing was appended: node %s: %w", full[0].peer, full[0].Full.Err())
+	}
+	return nil
+}
+
 // learnHead brings this node's log up to those of the holders, of which a
 // majority must have caught up, and agree with it.
 func (s *Service) learnHead(ctx context.Context, w Writer, ref Ref) (holders []peer.ID, answers []answer, err error) {
@@ -183,7 +232,7 @@ func (s *Service) learnHead(ctx context.Context, w Writer, ref Ref) (holders []p
 	case agreed >= majority(holders):
 		return holders, answers, nil
 	case conflict != nil:
-		return nil, nil, fmt.Errorf("%w\nnothing was appended. The first entry is this machine's, the second a holder's; to drop this machine's entries and go on from the holders', use `surety feed forget`", conflict)
+		return nil, nil, fmt.Errorf("%w\nnothing was appended. The first entry is this machine's, the second a holder's. %s", conflict, s.remedy(conflict, holders, answers))
 	default:
 		return nil, nil, shortfall(answers, "nothing was appended: it takes %d of the feed's %d holders, and %d can be used now", majority(holders), len(holders), agreed)
 	}

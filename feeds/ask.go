@@ -27,9 +27,10 @@ const (
 )
 
 const (
-	// maxQuery fits a batch that ends in the largest entry, and maxReply a fork too.
-	maxQuery = 2*batchBytes + MaxMessage
-	maxReply = maxQuery + 2*MaxMessage
+	// maxPush fits a batch that ends in the largest entry, and maxReply a fork too.
+	maxPush  = 2*batchBytes + MaxMessage
+	maxFork  = 2 * (MaxMessage + 1<<10)
+	maxReply = maxPush + maxFork
 	// surveyTimeout is how long a peer may take to give its head.
 	surveyTimeout = 10 * time.Second
 	// stragglerWait is how long a survey that has enough answers waits for the rest.
@@ -48,6 +49,7 @@ type query struct {
 	Sealed  *sealedKey  `cbor:"6,keyasint,omitempty"`
 	After   *Subfeed    `cbor:"7,keyasint,omitempty"`
 	Term    *term       `cbor:"8,keyasint,omitempty"`
+	Fork    *fork       `cbor:"9,keyasint,omitempty"`
 }
 
 type reply struct {
@@ -61,6 +63,7 @@ type reply struct {
 	Subfeeds []listed   `cbor:"7,keyasint,omitempty"`
 	Fork     *fork      `cbor:"8,keyasint,omitempty"`
 	History  history    `cbor:"9,keyasint,omitzero"`
+	Full     fault.Wire `cbor:"10,keyasint,omitzero"` // why the writer must sign no more
 }
 
 type answer struct {
@@ -168,8 +171,9 @@ func (s *Service) ask(ctx context.Context, p peer.ID, protocol string, q query) 
 }
 
 // poll asks peers, of which this node may be one and then calls serve. It
-// returns when all have answered, or soon after the answers are enough.
-func (s *Service) poll(ctx context.Context, of []peer.ID, protocol string, serve handler, q query, enough func([]answer) bool) (answers []answer) {
+// returns when all have answered, or linger after the answers are enough. It
+// does not linger for those that failed to answer last time.
+func (s *Service) poll(ctx context.Context, of []peer.ID, protocol string, serve handler, q query, linger time.Duration, enough func([]answer) bool) (answers []answer) {
 	arrived := make(chan answer, len(of))
 	for _, p := range of {
 		started := s.server.Go(func(ctx context.Context) {
@@ -191,6 +195,11 @@ func (s *Service) poll(ctx context.Context, of []peer.ID, protocol string, serve
 	}
 	var late <-chan time.Time
 	for pending := slices.Clone(of); len(pending) > 0; {
+		if enough(answers) && s.peers.allSilent(pending) {
+			break
+		} else if late == nil && enough(answers) {
+			late = time.After(linger)
+		}
 		select {
 		case a := <-arrived:
 			answers = append(answers, a)
@@ -201,14 +210,6 @@ func (s *Service) poll(ctx context.Context, of []peer.ID, protocol string, serve
 		case <-ctx.Done():
 			pending = nil
 		}
-		if !enough(answers) {
-			continue
-		}
-		if s.peers.allSilent(pending) {
-			break
-		} else if late == nil {
-			late = time.After(stragglerWait)
-		}
 	}
 	return answers
 }
@@ -216,7 +217,7 @@ func (s *Service) poll(ctx context.Context, of []peer.ID, protocol string, serve
 // survey polls peers for a log's head, until enough answers are good. The head
 // that most agree on comes first, and then the longer before the shorter.
 func (s *Service) survey(ctx context.Context, of []peer.ID, q query, enough int, good func(answer) bool) []answer {
-	answers := s.poll(ctx, of, headProtocol, s.serveHead, q, func(answers []answer) bool { return count(answers, good) >= enough })
+	answers := s.poll(ctx, of, headProtocol, s.serveHead, q, stragglerWait, func(answers []answer) bool { return count(answers, good) >= enough })
 	votes := map[head]int{}
 	for _, a := range answers {
 		votes[a.Head]++

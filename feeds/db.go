@@ -35,6 +35,7 @@ const (
 	tableHeads   table = 'h' // feed, scope, subfeed
 	tableForks   table = 'f' // the same
 	tableSealed  table = 'k' // feed, scope
+	tableShared  table = 's' // the same
 	tableTerms   table = 't' // scope, bag
 )
 

@@ -1,6 +1,7 @@
 package feeds
 
 import (
+	"bytes"
 	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/binary"
@@ -35,6 +36,17 @@ type Entry struct {
 	Previous  Hash   // zero at position 0
 	Message   []byte // one JSON value, as it was given
 	Signature []byte // nil for an entry imported without its feed's key
+}
+
+// Line returns the message without line breaks, which JSON has only between its tokens.
+func (e Entry) Line() []byte {
+	line := e.Message
+	for _, end := range [][]byte{{'\n'}, {'\r'}} {
+		if bytes.Contains(line, end) {
+			line = bytes.ReplaceAll(line, end, nil)
+		}
+	}
+	return line
 }
 
 // CheckMessage fails with fault.Invalid unless message can be appended.

@@ -61,7 +61,7 @@ func TestURIs(t *testing.T) {
 	const byDefault, spaced = "7505d64a54e061b7acd54ccd58b49dc43500b635", "7dbde93504122a707f849f2c12bdd9de71b41929"
 	id := strings.Repeat("ab", 32)
 	for uri, want := range map[string]string{
-		"feed://" + id: byDefault, id + "/": byDefault, " <FEED://" + strings.ToUpper(id) + "?position=3>\n": byDefault,
+		"feed://" + id: byDefault, id: byDefault, " <FEED://" + strings.ToUpper(id) + "?position=3>\n": byDefault,
 		"feed://" + id + "/a%20b": spaced, "feed://" + id + "/a b?x": spaced, "feed://" + id + "/~" + spaced: spaced,
 	} {
 		ref, err := ParseURI(uri)

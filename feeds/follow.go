@@ -52,14 +52,15 @@ func (s *Service) follow(ctx context.Context, c *cursor) error {
 		}
 		select {
 		case a := <-news:
-			if s.ledger.View().Permits(a.peer, bond.ProvideFeeds) == nil {
+			if s.provides(a.peer) && !slices.Contains(c.shunned, a.peer) {
 				heard = heard || len(a.Among) > 0
 				if err := s.draw(ctx, c, a); err != nil && c.over == nil {
 					s.log.Debug("cannot follow a feed", "feed", c.ref, "peer", a.peer, "err", err)
 				}
+				s.report(ctx, c.ref, a)
 			}
 		case <-ticks:
-			if others = nil; !heard && !slices.Contains(holders, s.self) {
+			if others = nil; !heard && (c.apart || !slices.Contains(holders, s.self)) {
 				s.gather(ctx, c)
 				others = s.advertisers(ctx, c.ref.Feed, holders)
 			}

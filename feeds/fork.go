@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -64,10 +65,13 @@ func (s *Store) keepFork(sc scope, f *fork) (bool, error) {
 // in the log.
 func (s *Service) Fork(ref Ref) error {
 	f, err := s.store.fork(s.scope, ref)
-	if f != nil {
-		return f
+	if f == nil {
+		return err
 	}
-	return err
+	if saved := s.store.droppedFiles(ref); len(saved) > 0 {
+		return fmt.Errorf("%w\nwhat this machine had of the losing branch is in %s", f, strings.Join(saved, " and "))
+	}
+	return f
 }
 
 // noteFork keeps f, which may be nil or false, if it is proof.
@@ -79,6 +83,9 @@ func (s *Service) noteFork(ref Ref, f *fork) {
 		s.log.Error("cannot keep the proof of a fork", "err", err)
 	} else if fresh {
 		s.log.Warn("a feed has a fork", "feed", ref, "position", f.position())
+		if feed, err := s.ledger.View().Feed(ref.Feed); err == nil {
+			s.bags.wake(feed.Bag) // a holder finds out which branch it is on
+		}
 	}
 }
 

@@ -56,7 +56,7 @@ func (s *Service) catchUp(ctx context.Context, bag bond.BagID, feeds []bond.Feed
 	open, vouched := openTerms(answers)
 	missing := unheard(open, answers)
 	for _, p := range missing {
-		if slices.Contains(providers, p) && s.ledger.View().Permits(p, bond.ProvideFeeds) == nil {
+		if slices.Contains(providers, p) && s.provides(p) {
 			return fault.Unavailable.Errorf("node %s may have entries that no other has", p)
 		}
 	}
@@ -86,7 +86,7 @@ func (s *Service) askTerms(ctx context.Context, providers []peer.ID, feed ID, t 
 	ask := func(of []peer.ID, enough func([]answer) bool) []answer {
 		ctx, cancel := context.WithTimeout(ctx, termWait)
 		defer cancel()
-		return s.poll(ctx, of, termsProtocol, s.serveTerms, query{Ref: Ref{Feed: feed}, Term: &t}, enough)
+		return s.poll(ctx, of, termsProtocol, s.serveTerms, query{Ref: Ref{Feed: feed}, Term: &t}, stragglerWait, enough)
 	}
 	answers := ask(providers, func(answers []answer) bool {
 		open, vouched := openTerms(answers)
@@ -122,9 +122,15 @@ func (s *Service) copyFeed(ctx context.Context, p peer.ID, id ID) error {
 				return err
 			}
 		}
-		if err := s.pull(ctx, p, ref, l.Head, nil); forkIn(err) == nil {
-			return err
+		for {
+			err := s.pull(ctx, p, ref, l.Head, nil)
+			f := forkIn(err)
+			if f == nil {
+				return err
+			}
+			if d, err := s.leaveBranch(ctx, f, false); d.Count == 0 {
+				return err
+			}
 		}
-		return nil
 	})
 }

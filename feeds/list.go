@@ -72,3 +72,18 @@ func (s *Store) Has(id ID) (found bool, _ error) {
 	})
 	return found, err
 }
+
+// Counts returns how many of a feed's entries are on this machine: those that
+// are signed, and those imported without its key.
+func (s *Store) Counts(id ID) (signed, unsigned uint64, err error) {
+	count := func(sc scope, total *uint64) error {
+		return s.eachLog(sc, id, func(_ Ref, h head) error {
+			*total += h.Length
+			return nil
+		})
+	}
+	if err = count(local, &signed); err == nil {
+		err = count(foreign, &unsigned)
+	}
+	return signed, unsigned, err
+}

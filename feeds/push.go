@@ -99,7 +99,7 @@ func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, hea
 		}
 	}
 	if f := forkIn(s.Fork(ref)); f != nil && f.position() >= start {
-		return fmt.Errorf("%w\nanother copy of this writer appended at the same moment, and too few holders took this one's entries; use `surety feed forget` to go on from the holders'", f)
+		return fmt.Errorf("%w\nanother copy of this writer appended at the same moment, and too few holders took this one's entries; the next append says how to go on", f)
 	}
 	return shortfall(answers, "it takes %d of the feed's %d holders, and %d confirmed. The entries are signed and kept here: they may appear, at the latest with the next append, so do not give them again",
 		majority(holders), len(holders), count(answers, answer.ready))

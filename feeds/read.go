@@ -18,6 +18,8 @@ type Reading struct {
 	Limit  int    // stop after this many; 0 for no limit
 	// Notice, if set, hears what the reader should know beside the entries.
 	Notice func(string)
+	// Following, if set, is called once the reader has what there is, and waits for more.
+	Following func()
 }
 
 // cursor hands a reader each entry once, in order.
@@ -28,7 +30,11 @@ type cursor struct {
 	next uint64
 	last *Hash // of the entry before next, if it came from a peer and was not kept
 	fork *fork // the earliest that lies ahead
-	told bool  // of a fork that lies behind
+	// Past the fork that lies behind, the reader keeps to most holders' branch.
+	behind  *fork
+	sided   bool      // the holders were asked which that is
+	shunned []peer.ID // the holders on another
+	apart   bool      // this node's copy is on another
 	// over is set once reading must end: to errLimit, a fork, or emit's error.
 	over error
 }
@@ -38,6 +44,9 @@ var errLimit = errors.New("the limit is reached")
 func newCursor(ref Ref, o Reading, emit func([]Entry) error) *cursor {
 	if o.Notice == nil {
 		o.Notice = func(string) {}
+	}
+	if o.Following == nil {
+		o.Following = func() {}
 	}
 	return &cursor{Reading: o, ref: ref, emit: emit, next: o.From}
 }
@@ -72,8 +81,8 @@ func (c *cursor) meet(err error) {
 	case f == nil:
 	case f.position() >= c.From && (c.fork == nil || f.position() < c.fork.position()):
 		c.fork = f
-	case f.position() < c.From && !c.told:
-		c.told = true
+	case f.position() < c.From && (c.behind == nil || f.position() > c.behind.position()):
+		c.behind, c.sided = f, false
 		c.Notice("warning: " + f.Error())
 	}
 }
@@ -81,7 +90,7 @@ func (c *cursor) meet(err error) {
 // drain gives what this machine has of a log.
 func (c *cursor) drain(s *Store, sc scope) error {
 	end, err := s.head(sc, c.ref)
-	for err == nil && c.next < end.Length {
+	for err == nil && !c.apart && c.next < end.Length {
 		var run []Entry
 		if run, err = s.entries(sc, c.ref, c.next, end.Length, batchBytes); err == nil {
 			err = c.give(run)
@@ -115,7 +124,7 @@ func finished(err error) error {
 
 // Read passes the entries on this machine to emit, in batches.
 func (s *Store) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entry) error) error {
-	for c := newCursor(ref, o, emit); ; {
+	for c, first := newCursor(ref, o, emit), true; ; first = false {
 		changed := s.changed(ref)
 		sc, _, err := s.own(ref)
 		if err == nil {
@@ -123,6 +132,8 @@ func (s *Store) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entry)
 		}
 		if err != nil || !o.Follow {
 			return finished(err)
+		} else if first {
+			c.Following()
 		}
 		select {
 		case <-changed:
@@ -157,6 +168,7 @@ func (s *Service) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entr
 		c.Notice(fmt.Sprintf("warning: %d of the feed's %d holders answered, so there may be newer entries", ready, len(holders)))
 	}
 	if o.Follow {
+		c.Following()
 		return finished(s.follow(ctx, c))
 	}
 	return nil
@@ -181,7 +193,14 @@ func (s *Service) gather(ctx context.Context, c *cursor) ([]peer.ID, []answer) {
 	if err != nil {
 		c.over = err
 	}
-	if drawAll(answers); c.over == nil && count(answers, answer.ready) < majority(holders) {
+	c.sided = false // the holders may have changed sides since
+	drawAll(answers)
+	for _, a := range answers {
+		if a.Height > 0 {
+			s.report(ctx, c.ref, a)
+		}
+	}
+	if c.over == nil && count(answers, answer.ready) < majority(holders) {
 		others := s.survey(ctx, s.advertisers(ctx, c.ref.Feed, holders), q, 1, func(a answer) bool { return a.Head.Length > 0 })
 		drawAll(others)
 	}
@@ -194,16 +213,19 @@ func (s *Service) gather(ctx context.Context, c *cursor) ([]peer.ID, []answer) {
 // continue this node's log. Otherwise it asks for nothing before c.next.
 func (s *Service) draw(ctx context.Context, c *cursor, a answer) error {
 	c.meet(s.Fork(c.ref))
+	s.takeSide(ctx, c)
 	end, err := s.store.head(local, c.ref)
-	if err != nil || a.peer == s.self {
+	if err != nil || a.peer == s.self || slices.Contains(c.shunned, a.peer) {
 		return err
 	}
-	if c.next <= end.Length || a.Head.Length <= end.Length {
+	if !c.apart && (c.next <= end.Length || a.Head.Length <= end.Length) {
 		if len(a.Entries) > 0 && a.Head.Length > end.Length && s.store.extend(s.scope, c.ref, a.Entries) == nil {
 			s.advertise(c.ref.Feed) // if they did not fit, pull finds out why
 		}
 		err = s.pull(ctx, a.peer, c.ref, a.Head, func() error { return c.drain(s.store, local) })
-		c.meet(err)
+		if c.meet(err); c.behind != nil && !c.sided {
+			return s.draw(ctx, c, a)
+		}
 		return err
 	}
 	for run := a.Entries; err == nil && c.next < a.Head.Length; run = nil {
@@ -215,4 +237,22 @@ func (s *Service) draw(ctx context.Context, c *cursor, a answer) error {
 		err = c.pass(run)
 	}
 	return err
+}
+
+// takeSide finds the branch that a majority of the holders took at the fork
+// behind c. If there is none, c keeps to this node's copy.
+func (s *Service) takeSide(ctx context.Context, c *cursor) {
+	if c.behind == nil || c.sided {
+		return
+	}
+	c.sided = true
+	holders, _ := holdersOf(s.ledger.View(), c.ref.Feed) // with none there is no majority
+	b := s.branchesAt(ctx, holders, c.ref, c.behind.position())
+	chosen := b.largest(Hash{})
+	if len(b[chosen]) < majority(holders) {
+		return
+	}
+	c.shunned = slices.DeleteFunc(holders, func(p peer.ID) bool { return slices.Contains(b[chosen], p) })
+	ours, err := s.store.entry(local, c.ref, c.behind.position())
+	c.apart = err == nil && ours.hash(c.ref) != chosen
 }

@@ -42,12 +42,8 @@ func (id ID) URI() string { return scheme + id.String() }
 // Subfeed names one log within a feed, by the hash that kachery uses.
 type Subfeed [20]byte
 
-// SubfeedNamed returns the SHA-1 of name, or for "~HASH" that hash. The empty
-// name means "default".
+// SubfeedNamed returns the SHA-1 of name, or for "~HASH" that hash.
 func SubfeedNamed(name string) (s Subfeed, _ error) {
-	if name == "" {
-		name = defaultSubfeed
-	}
 	hash, given := strings.CutPrefix(name, "~")
 	if !given {
 		return sha1.Sum([]byte(name)), nil
@@ -68,7 +64,8 @@ type Ref struct {
 }
 
 // ParseURI reads feed://ID[/subfeed][?query], or the same without the scheme.
-// The subfeed's name is percent-decoded, and the query ignored. It forgives
+// The subfeed's name is percent-decoded, may be empty as in kachery, and is
+// "default" without the slash. The query is ignored. It forgives
 // what pasting adds: capitals, quotes, angle brackets and white space.
 func ParseURI(s string) (ref Ref, err error) {
 	s = text.Unwrap(s)
@@ -78,7 +75,10 @@ func ParseURI(s string) (ref Ref, err error) {
 		return ref, fault.Invalid.Errorf("%.100q does not name a feed: its URI starts with %s", s, scheme)
 	}
 	s, _, _ = strings.Cut(s, "?")
-	id, name, _ := strings.Cut(s, "/")
+	id, name, named := strings.Cut(s, "/")
+	if !named {
+		name = defaultSubfeed
+	}
 	if ref.Feed, err = ParseID(id); err != nil {
 		return Ref{}, err
 	}

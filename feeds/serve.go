@@ -1,6 +1,7 @@
 package feeds
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -27,8 +28,11 @@ type handler func(context.Context, peer.ID, query) (reply, error)
 // handle serves a protocol of one query and one reply.
 func (s *Service) handle(protocol string, serve handler) {
 	s.server.Handle(protocol, func(ctx context.Context, c *stream.Conn) error {
-		if protocol == pushProtocol {
-			c.MaxMessage = maxQuery
+		switch protocol {
+		case pushProtocol:
+			c.MaxMessage = maxPush
+		case headProtocol:
+			c.MaxMessage = maxFork
 		}
 		q, err := stream.Receive[query](c)
 		if err != nil {
@@ -40,13 +44,19 @@ func (s *Service) handle(protocol string, serve handler) {
 	})
 }
 
-// admit returns the feed's holders if p may make this query. It decides by the
-// ledger alone, so a refusal tells nothing of what this node has.
+// admit returns the feed's holders if p may make this query, and this node answer
+// it. It decides by the ledger alone, so a refusal tells nothing of what this node has.
 func (s *Service) admit(ctx context.Context, p peer.ID, need bond.Permission, q query) ([]peer.ID, error) {
-	holders, err := s.holdersFor(p, need, q.Ref.Feed)
+	check := func() ([]peer.ID, error) {
+		if p != s.self && !s.provides(s.self) {
+			return nil, fault.Unavailable.Errorf("it may not provide feeds")
+		}
+		return s.holdersFor(p, need, q.Ref.Feed)
+	}
+	holders, err := check()
 	if err != nil || need == bond.ProvideFeeds && !slices.Contains(holders, s.self) {
 		_ = s.awaitHeight(ctx, q.Height) // then the last known state decides
-		return s.holdersFor(p, need, q.Ref.Feed)
+		return check()
 	}
 	return holders, nil
 }
@@ -92,7 +102,13 @@ func (s *Service) serveHead(ctx context.Context, p peer.ID, q query) (reply, err
 	if err != nil {
 		return reply{}, err
 	}
+	if q.Fork != nil && s.allows(q.Ref.Feed, forNew) == nil && s.store.nearlyFull() == nil {
+		s.noteFork(q.Ref, q.Fork)
+	}
 	r, err := s.describe(q.Ref)
+	if need == bond.ProvideFeeds {
+		r.Full = fault.ToWire(cmp.Or(s.allows(q.Ref.Feed, forNew), s.store.nearlyFull()))
+	}
 	if feed, unknown := s.ledger.View().Feed(q.Ref.Feed); unknown == nil && r.Among == nil {
 		s.bags.wake(feed.Bag) // someone waits, so the next try is not put off
 	}
@@ -117,7 +133,7 @@ func (s *Service) servePush(ctx context.Context, p peer.ID, q query) (reply, err
 	} else if !slices.Contains(holders, s.self) {
 		return reply{}, fault.Unavailable.Errorf("it is not a holder of this feed")
 	}
-	err := s.store.extend(s.scope, q.Ref, q.Entries)
+	err := s.take(q.Ref, q.Entries)
 	switch {
 	case err == nil:
 		s.advertise(q.Ref.Feed)
@@ -131,6 +147,24 @@ func (s *Service) servePush(ctx context.Context, p peer.ID, q query) (reply, err
 	}
 	r, failed := s.describe(q.Ref)
 	return r, errors.Join(err, failed)
+}
+
+// take keeps pushed entries. Only those that turn out new count against their
+// bag, so that no one but the writer can use up its allowance.
+func (s *Service) take(ref Ref, run []Entry) error {
+	before, err := s.store.head(s.scope, ref)
+	if err != nil || len(run) == 0 {
+		return err
+	}
+	fresh := run[min(uint64(len(run)), max(before.Length, run[0].Position)-run[0].Position):]
+	if err := s.allows(ref.Feed, forSigned); err != nil && len(fresh) > 0 {
+		return err
+	}
+	if err := s.store.extend(s.scope, ref, run); err != nil {
+		return err
+	}
+	s.spend(ref.Feed, fresh)
+	return nil
 }
 
 func (s *Service) serveList(ctx context.Context, p peer.ID, q query) (reply, error) {

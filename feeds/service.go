@@ -53,9 +53,11 @@ type Service struct {
 	peers      peers
 	queues     queues
 	pushing    sync.Map // the laggards that are being brought up to date
-	published  sync.Map // for each ID, Store.unsent when all of it was last sent
+	published  sync.Map // for each ID, its last publication
+	checked    sync.Map // the Refs that were appended to since the start
 	advertised sync.Map // IDs
 	bags       bags
+	allowance  allowance
 	histories  sync.Mutex // Pebble shows a write before it is synced
 }
 
@@ -65,9 +67,10 @@ func New(c Config) *Service {
 		store: c.Store, net: c.Net, ledger: c.Ledger, account: c.Account, log: c.Log,
 		self: c.Net.Self(), scope: scope(c.Ledger.ID()),
 		server: stream.NewServer(c.Net, c.Log), watches: stream.NewServer(c.Net, c.Log),
-		peers:  peers{silent: map[peer.ID]bool{}, open: map[peer.ID]int{}},
-		queues: queues{waiting: map[Ref][]*appending{}},
-		bags:   bags{turns: make(chan struct{}, bagsAtOnce), wakes: map[bond.BagID]chan struct{}{}},
+		peers:     peers{silent: map[peer.ID]bool{}, open: map[peer.ID]int{}},
+		allowance: allowance{limit: maxBagBytes, used: map[bond.BagID]usage{}},
+		queues:    queues{waiting: map[Ref][]*appending{}},
+		bags:      bags{turns: make(chan struct{}, bagsAtOnce), wakes: map[bond.BagID]chan struct{}{}},
 	}
 }
 
@@ -172,7 +175,7 @@ func dhtKey(id ID) multihash.Multihash {
 
 // advertise tells the DHT, in the background, that this node has entries of a feed.
 func (s *Service) advertise(id ID) {
-	if _, done := s.advertised.Load(id); done || s.ledger.View().Permits(s.self, bond.ProvideFeeds) != nil {
+	if _, done := s.advertised.Load(id); done || !s.provides(s.self) {
 		return
 	}
 	s.advertised.Store(id, true)
@@ -189,7 +192,7 @@ func (s *Service) advertiseAll(context.Context) {
 	for _, id := range ids {
 		keys = append(keys, dhtKey(id))
 	}
-	if len(keys) > 0 && s.ledger.View().Permits(s.self, bond.ProvideFeeds) == nil {
+	if len(keys) > 0 && s.provides(s.self) {
 		err = errors.Join(err, s.net.AdvertiseLater(keys...))
 	}
 	if err != nil {

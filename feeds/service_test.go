@@ -19,7 +19,8 @@ func (n *testNode) add(w Writer, sub Subfeed, messages ...string) (uint64, error
 	for _, m := range messages {
 		raw = append(raw, []byte(m))
 	}
-	return n.Append(n.t.Context(), w, sub, raw)
+	result, err := n.Append(n.t.Context(), w, sub, raw)
+	return result.Next, err
 }
 
 func (n *testNode) mustAdd(w Writer, sub Subfeed, messages ...string) {

@@ -306,6 +306,7 @@ func (s *Store) Forget(id ID, holding []bond.ChannelID) error {
 	}
 	return s.db.write(func(b batch) {
 		b.drop(tableForeign.key(id[:]), beyond(tableForeign.key(id[:])))
+		b.drop(tableShared.key(id[:]), beyond(tableShared.key(id[:])))
 		for sc := range dropped {
 			for _, t := range []table{tableHeads, tableForks, tableSealed} {
 				b.drop(t.key(id[:], sc[:]), beyond(t.key(id[:], sc[:])))

@@ -4,13 +4,15 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"sync"
+	"unicode/utf16"
+	"unicode/utf8"
 
-	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
 	"github.com/surety-store/surety/feeds"
@@ -82,7 +84,8 @@ func (in *messageInput) take(ctx context.Context) (messages []json.RawMessage, e
 // scanMessages passes on each line that is not blank, until one is not JSON.
 func scanMessages(r io.Reader, add func(json.RawMessage)) error {
 	const padding = 1 << 10 // around a message of the largest size
-	lines := bufio.NewScanner(asUTF8(r))
+	decoded, wide := asUTF8(r)
+	lines := bufio.NewScanner(decoded)
 	lines.Buffer(make([]byte, 64<<10), feeds.MaxMessage+padding)
 	lines.Split(splitLines())
 	number := 1
@@ -92,7 +95,9 @@ func scanMessages(r io.Reader, add func(json.RawMessage)) error {
 		if len(bytes.TrimSpace(line)) == 0 {
 			continue
 		}
-		if err := feeds.CheckMessage(line); err != nil {
+		if wide && !utf8.Valid(line) {
+			return usagef("line %d: it is not JSON: its UTF-16 has half of a character", number)
+		} else if err := feeds.CheckMessage(line); err != nil {
 			return fmt.Errorf("line %d: %w", number, err)
 		}
 		add(bytes.Clone(line))
@@ -133,21 +138,56 @@ func splitLines() bufio.SplitFunc {
 
 // asUTF8 decodes UTF-16, which it knows by its mark or by the zero byte of an
 // ASCII character. It looks at two bytes, which even the shortest line has.
-func asUTF8(r io.Reader) io.Reader {
+func asUTF8(r io.Reader) (_ io.Reader, wide bool) {
 	buffered := bufio.NewReaderSize(r, 64<<10)
 	start, err := buffered.Peek(2)
-	var order unicode.Endianness
+	var order binary.ByteOrder
 	switch {
 	case err != nil:
-		return io.MultiReader(bytes.NewReader(start), failing{err})
+		return io.MultiReader(bytes.NewReader(start), failing{err}), false
 	case string(start) == "\xff\xfe", start[0] != 0 && start[1] == 0:
-		order = unicode.LittleEndian
+		order = binary.LittleEndian
 	case string(start) == "\xfe\xff", start[0] == 0 && start[1] != 0:
-		order = unicode.BigEndian
+		order = binary.BigEndian
 	default:
-		return buffered
+		return buffered, false
 	}
-	return transform.NewReader(buffered, unicode.UTF16(order, unicode.IgnoreBOM).NewDecoder())
+	return transform.NewReader(buffered, fromUTF16{order: order}), true
+}
+
+// fromUTF16 turns half of a character into a byte that is not UTF-8. The usual
+// decoders give U+FFFD, which could not be told from the user's own.
+type fromUTF16 struct {
+	transform.NopResetter
+	order binary.ByteOrder
+}
+
+func (d fromUTF16) Transform(dst, src []byte, atEOF bool) (written, read int, _ error) {
+	for read < len(src) {
+		rest := src[read:]
+		r, size := rune(-1), min(len(rest), 2)
+		if size == 2 {
+			r = rune(d.order.Uint16(rest))
+		}
+		leading := 0xd800 <= r && r < 0xdc00
+		switch {
+		case !atEOF && (size < 2 || leading && len(rest) < 4):
+			return written, read, transform.ErrShortSrc
+		case len(dst)-written < utf8.UTFMax:
+			return written, read, transform.ErrShortDst
+		case leading && len(rest) >= 4:
+			if pair := utf16.DecodeRune(r, rune(d.order.Uint16(rest[2:]))); pair != utf8.RuneError {
+				r, size = pair, 4
+			}
+		}
+		if read += size; utf8.ValidRune(r) {
+			written += utf8.EncodeRune(dst[written:], r)
+		} else {
+			dst[written] = 0xff
+			written++
+		}
+	}
+	return written, read, nil
 }
 
 type failing struct{ err error }

@@ -41,3 +41,14 @@ func TestFeedInput(t *testing.T) {
 		}
 	}
 }
+
+func TestFeedInputRefusesBrokenUTF16(t *testing.T) {
+	const start = "\xff\xfe\"\x00\xfd\xff\"\x00\n\x00" // a U+FFFD that is the user's own
+	for _, bad := range []string{"\"\x00\x00\xd8\"\x00\n\x00", "\"\x00\x00\xdc\"\x00\n\x00", "1\x00\x00\xd8", "1\x002"} {
+		var got []string
+		err := scanMessages(iotest.OneByteReader(strings.NewReader(start+bad)), func(m json.RawMessage) { got = append(got, string(m)) })
+		if fault.Of(err) != fault.Invalid || !strings.Contains(err.Error(), "line 2") || !strings.Contains(err.Error(), "UTF-16") || strings.Join(got, "") != "\"\ufffd\"" {
+			t.Errorf("%q gives %q, %v", bad, got, err)
+		}
+	}
+}

@@ -21,32 +21,48 @@ const maxAppend = 16 << 20
 
 type creatingFeed struct {
 	OnChannel
+	SharingEntries
 	Name string `query:"name"`
+}
+
+// SharingEntries is the query of a write that may put a feed on a second channel.
+type SharingEntries struct {
+	Share bool `query:"share_entries" doc:"Show all the feed's entries on this channel, though it is on another"`
+}
+
+type appendingFeed struct {
+	OnURI
+	SharingEntries
+}
+
+type forgettingFeed struct {
+	OnURI
+	Force bool `query:"force" doc:"Drop the whole copy and the key, even if they are the only ones"`
 }
 
 type readingFeed struct {
 	OnURI
 	From   uint64 `query:"from"`
 	Follow bool   `query:"follow"`
-	Limit  int    `query:"limit" minimum:"0" doc:"0 for no limit"`
+	Limit  int    `query:"limit" doc:"0 for no limit"`
 }
 
 func (s *Server) routeFeeds(api huma.API) {
 	quick(api, "POST feeds", "Create a feed", func(ctx context.Context, in *creatingFeed) (client.Feed, error) {
-		return s.node.CreateFeed(ctx, in.Channel, in.Name)
+		return s.node.CreateFeed(ctx, in.Channel, in.Name, client.FeedWriteOptions{ShareEntries: in.Share})
 	})
-	quick(api, "DELETE feeds", "Drop this node's copy of a feed, and its key", func(_ context.Context, in *OnURI) (client.Feed, error) {
+	quick(api, "DELETE feeds", "Drop a feed's conflicting entries, or else this node's copy and key", func(ctx context.Context, in *forgettingFeed) (client.FeedForget, error) {
 		ref, err := feeds.ParseURI(in.URI)
 		if err != nil {
-			return client.Feed{}, err
+			return client.FeedForget{}, err
 		}
-		return client.Feed{URI: ref.Feed.URI(), ID: ref.Feed.String()}, s.node.ForgetFeed(ref.Feed)
+		return s.node.ForgetFeed(ctx, ref.Feed, in.Force)
 	})
 	long(api, "POST entries", "Append the body's JSON values, one a line, to a feed", s.appendEntries)
 	raw(api, "GET entries", "Read or follow a feed", s.readEntries)
 }
 
-func (s *Server) appendEntries(w work, in *OnURI) (result client.FeedAppend, _ error) {
+func (s *Server) appendEntries(w work, in *appendingFeed) (result client.FeedAppend, _ error) {
 	body, err := io.ReadAll(io.LimitReader(w.body, maxAppend+1))
 	if err != nil {
 		return result, err
@@ -63,17 +79,14 @@ func (s *Server) appendEntries(w work, in *OnURI) (result client.FeedAppend, _ e
 			messages = append(messages, line)
 		}
 	}
-	if result.Next, err = s.node.AppendFeed(w.ctx, in.Channel, ref, messages); err != nil {
-		return result, err
-	}
-	result.Appended, result.Fork = len(messages), s.node.FeedFork(ref)
-	return result, nil
+	return s.node.AppendFeed(w.ctx, in.Channel, ref, messages, client.FeedWriteOptions{ShareEntries: in.Share})
 }
 
 // readEntries sends a line for each entry, among the lines of a long request.
 func (s *Server) readEntries(w http.ResponseWriter, r *http.Request, in *readingFeed) {
 	lines := &lineWriter[struct{}]{w: w}
 	o := node.FeedReading{From: in.From, Follow: in.Follow, Limit: in.Limit, Notice: func(text string) { lines.event(client.Event{Notice: text}) }}
+	o.Following = func() { lines.event(client.Event{Phase: client.PhaseFollowing}) }
 	var buf []byte
 	ref, err := feeds.ParseURI(in.URI)
 	if err == nil {
@@ -81,7 +94,7 @@ func (s *Server) readEntries(w http.ResponseWriter, r *http.Request, in *reading
 			buf = buf[:0]
 			for _, e := range run {
 				buf = fmt.Appendf(buf, `{"position":%d,"time":%d,"message":`, e.Position, e.Time)
-				buf = append(append(buf, oneLine(e.Message)...), "}\n"...)
+				buf = append(append(buf, e.Line()...), "}\n"...)
 			}
 			if !lines.begun { // notices come from this goroutine too
 				w.Header().Set("Content-Type", wire.Lines)
@@ -101,14 +114,4 @@ func (s *Server) readEntries(w http.ResponseWriter, r *http.Request, in *reading
 	default:
 		writeProblem(w, problem(r.Context(), err))
 	}
-}
-
-// oneLine drops line breaks, which JSON has only between its tokens.
-func oneLine(message []byte) []byte {
-	for _, end := range [][]byte{{'\n'}, {'\r'}} {
-		if bytes.Contains(message, end) {
-			message = bytes.ReplaceAll(message, end, nil)
-		}
-	}
-	return message
 }

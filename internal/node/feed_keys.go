@@ -29,6 +29,22 @@ func (n *Node) FeedWritable(id feeds.ID) bool {
 	return err == nil
 }
 
+// RecoverFeedKey fetches the key of one of this account's feeds from its
+// holders, if the home lacks it, and then is FeedWritable.
+func (n *Node) RecoverFeedKey(ctx context.Context, id feeds.ID) bool {
+	for _, c := range n.all() {
+		if n.FeedWritable(id) || n.online() != nil {
+			break
+		}
+		if view, bag, err := n.bagOn(c); err == nil {
+			if feed, err := view.Feed(id); err == nil && feed.Bag == bag {
+				_, _ = n.recoverWriter(ctx, c, id) // an append says why not
+			}
+		}
+	}
+	return n.FeedWritable(id)
+}
+
 // writer returns a key that is in the home, or fault.Refused.
 func (n *Node) writer(id feeds.ID) (feeds.Writer, error) {
 	if w, ok := n.feeds.writers.Load(id); ok {

@@ -11,7 +11,6 @@ import (
 
 	"golang.org/x/text/unicode/norm"
 
-	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/feeds"
 	"github.com/surety-store/surety/internal/fault"
@@ -94,77 +93,97 @@ func (n *Node) writingChannel(on string, id feeds.ID) (*channel, error) {
 	}
 }
 
+// mayShow refuses to write through c to a feed that is on another channel too,
+// until the user has said to share it. A feed is one log wherever it is.
+func (n *Node) mayShow(c *channel, id feeds.ID, share bool) error {
+	others := slices.DeleteFunc(n.all(), func(other *channel) bool { return other == c || !other.knowsFeed(id) })
+	if len(others) == 0 {
+		return nil
+	}
+	if shared, err := n.feedStore().Shared(id, c.ledger.ID()); shared || err != nil {
+		return err
+	} else if !share {
+		return fault.Refused.Errorf("%s is on %s, and the members of %s would read all that it has there, in every subfeed\n"+
+			"make a feed of another name, or give --share-entries to show all its entries, past and future, on both", id.URI(), listChannels(others), c.name)
+	}
+	for _, on := range append(others, c) {
+		if err := n.feedStore().Share(id, on.ledger.ID()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // CreateFeed returns the account's feed of this name. On a running node it
 // also puts the feed on the channel, with the entries that it has so far.
-func (n *Node) CreateFeed(ctx context.Context, on, name string) (client.Feed, error) {
+func (n *Node) CreateFeed(ctx context.Context, on, name string, o client.FeedWriteOptions) (client.Feed, error) {
 	if name == "" || len(name) > maxName || !utf8.ValidString(name) {
 		return client.Feed{}, fault.Invalid.Errorf("a feed's name is 1 to %d bytes of UTF-8, and %.100q is not", maxName, name)
 	}
 	// Systems differ in how they write an accent, and a name must give one key on all.
-	id, err := n.AdoptFeed(ctx, on, [32]byte(n.keys.Phrase.Feed(norm.NFC.String(name)).Seed()))
-	if err != nil {
-		return client.Feed{}, err
-	}
-	return client.Feed{URI: id.URI(), ID: id.String(), Name: name}, nil
-}
-
-// AdoptFeed is CreateFeed for a key that was made elsewhere.
-func (n *Node) AdoptFeed(ctx context.Context, on string, seed [32]byte) (feeds.ID, error) {
-	w := n.writerOf(seed)
+	w := n.writerOf([32]byte(n.keys.Phrase.Feed(norm.NFC.String(name)).Seed()))
 	id := feeds.IDOf(w.Key)
-	if err := n.keepWriter(w); err != nil || on == LocalOnly {
-		return id, err
+	feed := client.Feed{URI: id.URI(), ID: id.String(), Name: name}
+	if err := n.keepWriter(w); err != nil {
+		return feed, err
 	}
 	if n.host == nil {
 		_, err := n.matching(on)
-		return id, err
+		return feed, err
 	}
 	c, err := n.writingChannel(on, id)
 	if err != nil || c == nil {
-		return id, err
+		return feed, err
+	}
+	if err := n.mayShow(c, id, o.ShareEntries); err != nil {
+		return feed, err
 	}
 	if err := c.feeds.Register(ctx, w); err != nil {
-		return id, err
+		return feed, err
 	}
-	sub, _ := feeds.SubfeedNamed("") // always valid
-	if _, err = c.feeds.Append(ctx, w, sub, nil); errors.Is(err, fault.Unavailable) {
-		return id, ctx.Err() // the feed exists, and its first append does the rest
+	sub, _ := feeds.SubfeedNamed("default") // always valid
+	sent, err := c.feeds.Append(ctx, w, sub, nil)
+	if feed.Warnings = sent.Warnings; errors.Is(err, fault.Unavailable) {
+		return feed, ctx.Err() // the feed exists, and its first append does the rest
 	}
-	return id, err
+	return feed, err
 }
 
-// AppendFeed appends JSON values next to each other, and returns the position
-// after them. On a channel, a majority of the holders then has them.
-func (n *Node) AppendFeed(ctx context.Context, on string, ref feeds.Ref, messages [][]byte) (next uint64, err error) {
+// AdoptFeed keeps a key that was made elsewhere. A channel hears of the feed at its first append.
+func (n *Node) AdoptFeed(seed [32]byte) (feeds.ID, error) {
+	w := n.writerOf(seed)
+	return feeds.IDOf(w.Key), n.keepWriter(w)
+}
+
+// AppendFeed appends JSON values next to each other. On a channel, a majority
+// of the holders then has them.
+func (n *Node) AppendFeed(ctx context.Context, on string, ref feeds.Ref, messages [][]byte, o client.FeedWriteOptions) (result client.FeedAppend, _ error) {
 	c, err := n.writingChannel(on, ref.Feed)
 	if err != nil {
-		return 0, err
+		return result, err
 	}
 	w, err := n.recoverWriter(ctx, c, ref.Feed)
 	if err != nil {
-		return 0, err
-	} else if c == nil {
-		return n.feedStore().Append(w.Key, ref.Subfeed, messages)
+		return result, err
 	}
-	return c.feeds.Append(ctx, w, ref.Subfeed, messages)
-}
-
-// FeedFork describes a fork that this node knows of in a log, or returns "".
-func (n *Node) FeedFork(ref feeds.Ref) string {
-	for _, c := range n.all() {
-		if c.feeds.Service == nil {
-			continue
-		}
-		if err := c.feeds.Fork(ref); err != nil {
-			return err.Error()
-		}
+	var done feeds.Appended
+	if c == nil {
+		done.Next, err = n.feedStore().Append(w.Key, ref.Subfeed, messages)
+	} else if err = n.mayShow(c, ref.Feed, o.ShareEntries); err == nil {
+		done, err = c.feeds.Append(ctx, w, ref.Subfeed, messages)
 	}
-	return ""
+	if err != nil {
+		return result, err
+	}
+	return client.FeedAppend{Appended: len(messages), Next: done.Next, Warnings: done.Warnings}, nil
 }
 
 // ReadFeed passes a log's entries to emit, in batches. An empty subfeed of a
 // known feed is no error.
 func (n *Node) ReadFeed(ctx context.Context, on string, ref feeds.Ref, o FeedReading, emit func([]feeds.Entry) error) error {
+	if o.Limit < 0 {
+		return fault.Invalid.Errorf("the limit is a number of entries, or 0 for none, and %d is not", o.Limit)
+	}
 	var meant []*channel
 	var err error
 	if on != LocalOnly {
@@ -219,24 +238,6 @@ func (c *channel) knowsFeed(id feeds.ID) bool {
 
 // FeedLength returns how many entries of a log are on this machine.
 func (n *Node) FeedLength(ref feeds.Ref) (uint64, error) { return n.feedStore().Length(ref) }
-
-// ForgetFeed drops this machine's entries of a feed and its key, but not what
-// the node holds as a provider.
-func (n *Node) ForgetFeed(id feeds.ID) error {
-	var holding []bond.ChannelID
-	for _, c := range n.all() {
-		view, err := c.view()
-		if err != nil {
-			return err
-		} else if feeds.Holds(view, n.id, id) {
-			holding = append(holding, c.ledger.ID())
-		}
-	}
-	if err := n.feedStore().Forget(id, holding); err != nil {
-		return err
-	}
-	return n.dropWriter(id)
-}
 
 // ImportFeed adds entries that another program signed and the caller checked.
 // With the feed's key here they are signed anew, and reach a channel with the

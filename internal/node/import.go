@@ -60,8 +60,8 @@ func sameFile(a, b string) bool {
 // importedFeeds keeps adopted keys off every channel.
 type importedFeeds struct{ *Node }
 
-func (f importedFeeds) Adopt(ctx context.Context, seed [32]byte) error {
-	_, err := f.AdoptFeed(ctx, LocalOnly, seed)
+func (f importedFeeds) Adopt(_ context.Context, seed [32]byte) error {
+	_, err := f.AdoptFeed(seed)
 	return err
 }
 
@@ -101,7 +101,7 @@ func (n *Node) putImported(ctx context.Context, c *channel, imported importer.Re
 		}
 	}
 	for _, ref := range imported.Writable {
-		if _, err := n.AppendFeed(ctx, c.id, ref, nil); err != nil {
+		if _, err := n.AppendFeed(ctx, c.id, ref, nil, client.FeedWriteOptions{}); err != nil {
 			return len(due), err
 		}
 	}

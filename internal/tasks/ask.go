@@ -13,10 +13,6 @@ import (
 	"github.com/surety-store/surety/internal/stream"
 )
 
-// maxAsking bounds one node's open requests on a channel. It is below the
-// number of streams that a server takes from one peer.
-const maxAsking = 100
-
 // News hears how a request is going. Neither function may be nil.
 type News struct {
 	Notice func(string) // something that the user should read
@@ -25,10 +21,11 @@ type News struct {
 
 // Ask returns t's result, from the cache or from a server.
 func (s *Service) Ask(ctx context.Context, t Task, news News) (Result, error) {
-	defer s.asking.Add(-1)
-	if s.asking.Add(1) > maxAsking {
-		return Result{}, fault.Unavailable.Errorf("this node has %d tasks under way, which is its limit\nrun fewer at once", maxAsking)
+	release, err := s.slots.take(ctx, t.function.ID, news.Notice)
+	if err != nil {
+		return Result{}, err
 	}
+	defer release()
 	ctx, stop, err := s.whilePermitted(ctx, s.self, bond.RequestTasks)
 	if err != nil {
 		return Result{}, err

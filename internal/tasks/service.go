@@ -7,7 +7,6 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
-	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
@@ -52,7 +51,7 @@ type Service struct {
 	// Long runs have a server of their own, so that they leave a peer's
 	// allowance of streams for the brief requests.
 	runs, brief *stream.Server
-	asking      atomic.Int32
+	slots       slots
 	advertising sync.Mutex // orders the making and withdrawing of adverts
 }
 

@@ -21,6 +21,11 @@ const (
 	tailEntries   = 100
 	tailRounds    = 21
 	singleEntries = 100
+
+	// The targets.
+	leastRate     = 20_000
+	mostLatency   = 50 * time.Millisecond
+	mostTailRatio = 1.25 // as fast, but for the noise of starting a command
 )
 
 // benchFeeds times feeds on three holders, through the commands.
@@ -48,22 +53,36 @@ func benchFeeds(ctx context.Context, o options, dir string) error {
 		appends, reads = append(appends, appended), append(reads, read)
 	}
 	fmt.Printf("\nFeeds on three holders, with entries of %d bytes; medians\n\n", entryBytes)
-	fmt.Printf("append %d from one pipe       %7.0f entries a second\n", feedEntries, feedEntries/middle(appends).Seconds())
-	fmt.Printf("read them on another node         %7.0f entries a second\n", feedEntries/middle(reads).Seconds())
+	rate := func(what string, times []time.Duration) {
+		r := feedEntries / middle(times).Seconds()
+		feedResult(what, fmt.Sprintf("%.0f entries a second", r), fmt.Sprintf("at least %d", leastRate), r >= leastRate)
+	}
+	rate(fmt.Sprintf("append %d from one pipe", feedEntries), appends)
+	rate("read them on another node", reads)
 
 	waits, err := s.followLatency(ctx, feed.URI+"/followed")
 	if err != nil {
 		return err
 	}
-	fmt.Printf("a single entry reaches a follower %7.1f ms; the slowest of %d, %.1f ms\n", 1000*middle(waits).Seconds(), len(waits), 1000*slices.Max(waits).Seconds())
+	feedResult("a single entry reaches a follower", fmt.Sprintf("%.1f ms; the slowest of %d, %.1f ms", 1000*middle(waits).Seconds(), len(waits), 1000*slices.Max(waits).Seconds()),
+		fmt.Sprintf("at most %s", mostLatency), middle(waits) <= mostLatency)
 
 	short, long, err := s.tailTimes(ctx, feed.URI)
 	if err != nil {
 		return err
 	}
-	fmt.Printf("read the last %d of %d        %7.1f ms; of %d, %.1f ms; ratio %.2f\n",
-		tailEntries, feedEntries/10, 1000*short.Seconds(), feedEntries, 1000*long.Seconds(), long.Seconds()/short.Seconds())
+	ratio := long.Seconds() / short.Seconds()
+	feedResult(fmt.Sprintf("the last %d of %d, and of %d", tailEntries, feedEntries/10, feedEntries),
+		fmt.Sprintf("%.1f ms and %.1f ms; ratio %.2f", 1000*short.Seconds(), 1000*long.Seconds(), ratio), fmt.Sprintf("at most %.2f", mostTailRatio), ratio <= mostTailRatio)
 	return nil
+}
+
+func feedResult(what, result, target string, met bool) {
+	verdict := "MISSED"
+	if met {
+		verdict = "met"
+	}
+	fmt.Printf("%-38s %-40s target %s: %s\n", what, result, target, verdict)
 }
 
 // feedLines returns n lines of JSON, of entryBytes each without the line's end.

@@ -75,9 +75,70 @@ func TestFeedsAndTasksStayOnTheirChannel(t *testing.T) {
 	readsFeed(t, owner, "\"secret\"\n", uri, "--channel", "lab")
 	fails(t, outsider, 3, "not known", "feed", "read", uri)
 
+	// One name is one feed, so a second channel would get the entries of the first.
+	notes := result[client.Feed](t, owner, "feed", "create", "notes", "--channel", "lab").URI
+	appends(t, owner, notes+"/hr", "1\n", 0)
+	fails(t, owner, 5, "--share-entries", "feed", "create", "notes", "--channel", "other")
+	fails(t, owner, 5, "--share-entries", "feed", "append", notes, "--channel", "other")
+	fails(t, outsider, 3, "not known", "feed", "read", notes+"/hr")
+	must(t, owner, "feed", "create", "notes", "--channel", "other", "--share-entries")
+	readsFeed(t, outsider, "1\n", notes+"/hr")
+	must(t, owner, "feed", "append", notes, "--channel", "lab")
+
 	serve := owner.Command(t.Context(), "task", "serve", "echo.1", "--channel", "lab", "--type", "pure-calculation", "--", "cat")
 	ok(t, serve.Start())
 	defer func() { _, _ = serve.Process.Kill(), serve.Wait() }()
 	eventually(t, "the task is served", func() bool { return members[0].Run(t.Context(), nil, "task", "run", "echo.1").Stdout == "{}\n" })
 	fails(t, outsider, 3, "nobody serves", "task", "run", "echo.1")
+}
+
+func TestLoneProviderPutBackFromAnOldCopy(t *testing.T) {
+	providers, members := newChannel(t, 1, 1)
+	owner, reader := providers[0], members[0]
+	uri := result[client.Feed](t, owner, "feed", "create", "log").URI
+	appends(t, owner, uri, "0\n", 0)
+	store, old := filepath.Join(owner.Home, "feeds"), filepath.Join(t.TempDir(), "feeds")
+	replace := func(dir, with string) {
+		ok(t, owner.Stop())
+		ok(t, os.RemoveAll(dir))
+		ok(t, os.CopyFS(dir, os.DirFS(with)))
+		ok(t, owner.Start(t.Context()))
+	}
+	heard := func(want string) {
+		eventually(t, "the reader hears the provider", func() bool {
+			o := reader.Run(t.Context(), nil, "feed", "read", uri)
+			return o.Stdout == want && o.Stderr == ""
+		})
+	}
+	replace(old, store)
+	appends(t, owner, uri, "1\n", 0)
+	heard("0\n1\n")
+
+	// A member in reach has what the old copy lacks.
+	replace(store, old)
+	heard("0\n1\n")
+	appends(t, owner, uri, "2\n", 0)
+	readsFeed(t, owner, "0\n1\n2\n", uri)
+
+	// With the member off there is a fork. Its follower waits for its node, and the writer hears.
+	follow := reader.Command(t.Context(), "feed", "read", uri, "--from", "2", "--follow", "--limit", "2", "--timeout", "3m")
+	stdout, err := follow.StdoutPipe()
+	ok(t, err)
+	ok(t, follow.Start())
+	lines := bufio.NewScanner(stdout)
+	if lines.Scan(); lines.Text() != "2" {
+		t.Fatalf("the follower printed %q", lines.Text())
+	}
+	ok(t, reader.Stop())
+	replace(store, old)
+	appends(t, owner, uri, "\"rival\"\n12\n13\n", 0)
+	ok(t, reader.Start(t.Context()))
+	if lines.Scan(); lines.Text() != "13" {
+		t.Fatalf("after its node's restart, the follower printed %q", lines.Text())
+	}
+	ok(t, follow.Wait())
+	fails(t, reader, 6, "--from 2", "feed", "read", uri)
+	appends(t, owner, uri, "14\n", 0, "fork", "rival")
+	readsFeed(t, reader, "12\n13\n14\n", uri, "--from", "2")
+	fails(t, reader, 2, "--limit", "feed", "read", uri, "--limit", "-1")
 }

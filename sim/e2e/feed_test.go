@@ -97,11 +97,24 @@ func TestFeedOutlivesItsWriter(t *testing.T) {
 	restored := restore(t, writer)
 	must(t, restored, "feed", "create", "readings")
 	appends(t, restored, uri, "\"early\"\n", 0)
+	appends(t, restored, uri+"/fresh", "1\n2\n", 0)
+	fails(t, restored, 5, "not confirmed (3)", "feed", "forget", uri)
 	must(t, restored, "join", "--recover", result[client.Status](t, owner, "status").Addrs[0])
 	appends(t, restored, uri, "0\n", 6, "\"early\"", "123456789012345678901234567890")
-	must(t, restored, "feed", "forget", uri)
+	forgot := result[client.FeedForget](t, restored, "feed", "forget", uri)
+	if len(forgot.Conflicts) != 1 || forgot.KeptEntries != 2 || !forgot.KeptKey {
+		t.Fatalf("forget gave %+v", forgot)
+	} else if saved, err := os.ReadFile(forgot.Conflicts[0].Path); string(saved) != "\"early\"\n" {
+		t.Errorf("it saved %q: %v", saved, err)
+	}
+	fails(t, restored, 5, "not confirmed (2)", "feed", "forget", uri)
 	appends(t, restored, uri, "5\n", 0)
 	hears("5")
+	readsFeed(t, reader, "1\n2\n", uri+"/fresh")
+	if forgot := result[client.FeedForget](t, restored, "feed", "forget", uri); forgot.KeptKey || forgot.KeptEntries > 0 {
+		t.Errorf("with all on the holders, forget gave %+v", forgot)
+	}
+	appends(t, restored, uri, "", 0)
 	readsFeed(t, reader, log+"2\n3\n4\n5\n", uri)
 
 	must(t, owner, "members", "revoke", follower.ID, "request-feeds")

@@ -58,7 +58,12 @@ func TestKacheryFeeds(t *testing.T) {
 		t.Error("a reader appended")
 	}
 	writer.post("/feed/deleteFeed", "{"+ref+"}")
-	writer.expect("/feed/getFeedInfo", "{"+ref+"}", `{"success":true,"isWriteable":false}`)
+	writer.expect("/feed/getNumLocalMessages", "{"+ref+"}", `{"success":true,"numMessages":0}`)
+	// As on a restored home, the key comes back from the holders.
+	writer.expect("/feed/getFeedInfo", "{"+ref+"}", `{"success":true,"isWriteable":true}`)
+	unsent := fmt.Sprintf(`{"feedId":%q}`, kacheryReply[struct{ FeedID string }](writer, "/feed/createFeed", `{}`).FeedID)
+	writer.post("/feed/deleteFeed", unsent)
+	writer.expect("/feed/getFeedInfo", unsent, `{"success":true,"isWriteable":false}`)
 }
 
 type kacheryTask struct {

@@ -7,9 +7,9 @@ import (
 	"errors"
 	"time"
 
+	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/feeds"
 	"github.com/surety-store/surety/internal/fault"
-	"github.com/surety-store/surety/internal/node"
 )
 
 // appendTimeout bounds an append, for the client would wait for ever.
@@ -41,10 +41,10 @@ type feedIdentity struct {
 }
 
 // createFeed makes a random key, as kachery does. The channel hears of the feed at its first append.
-func (s *Server) createFeed(ctx context.Context, in feedRequest) (feedIdentity, error) {
+func (s *Server) createFeed(_ context.Context, in feedRequest) (feedIdentity, error) {
 	var seed [32]byte
 	_, _ = rand.Read(seed[:]) // never fails
-	id, err := s.Node.AdoptFeed(ctx, node.LocalOnly, seed)
+	id, err := s.Node.AdoptFeed(seed)
 	if err == nil && in.Name != "" {
 		_, err = s.Node.Mutables().Set(in.nameKey(), []byte(`"`+id.String()+`"`), true)
 	}
@@ -57,12 +57,13 @@ func (s *Server) getFeedID(_ context.Context, in feedRequest) (reply feedIdentit
 	return reply, err
 }
 
-func (s *Server) deleteFeed(_ context.Context, in feedRequest) (outcome, error) {
+func (s *Server) deleteFeed(ctx context.Context, in feedRequest) (outcome, error) {
 	id, err := feeds.ParseID(in.Feed)
 	if err != nil {
 		return outcome{}, err
 	}
-	return success(), s.Node.ForgetFeed(id)
+	_, err = s.Node.ForgetFeed(ctx, id, true)
+	return success(), err
 }
 
 type feedInfo struct {
@@ -70,9 +71,9 @@ type feedInfo struct {
 	Writable bool `json:"isWriteable"`
 }
 
-func (s *Server) getFeedInfo(_ context.Context, in feedRequest) (feedInfo, error) {
+func (s *Server) getFeedInfo(ctx context.Context, in feedRequest) (feedInfo, error) {
 	id, err := feeds.ParseID(in.Feed)
-	return feedInfo{success(), err == nil && s.Node.FeedWritable(id)}, err
+	return feedInfo{success(), err == nil && s.Node.RecoverFeedKey(ctx, id)}, err
 }
 
 func (s *Server) appendMessages(ctx context.Context, in feedRequest) (outcome, error) {
@@ -90,7 +91,7 @@ func (s *Server) appendMessages(ctx context.Context, in feedRequest) (outcome, e
 	}
 	ctx, cancel := context.WithTimeout(ctx, appendTimeout)
 	defer cancel()
-	if _, err = s.Node.AppendFeed(ctx, channel, ref, messages); errors.Is(err, context.DeadlineExceeded) {
+	if _, err = s.Node.AppendFeed(ctx, channel, ref, messages, client.FeedWriteOptions{}); errors.Is(err, context.DeadlineExceeded) {
 		err = fault.Unavailable.Errorf("the channel did not confirm the messages within %s\nread the subfeed before you append them again", appendTimeout)
 	}
 	return success(), err

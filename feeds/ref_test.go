@@ -1,0 +1,45 @@
+package feeds
+
+import (
+	"crypto/ed25519"
+	"crypto/sha1"
+	"crypto/x509"
+	"encoding/hex"
+	"encoding/json"
+	"encoding/pem"
+	"fmt"
+	"net/url"
+	"os"
+	"testing"
+
+	"github.com/surety-store/surety/internal/kachery/canon"
+)
+
+func TestKacherysNames(t *testing.T) {
+	var golden struct {
+		Seed, Feed, PEM string
+		Subfeeds        []struct{ Name, Hash string }
+	}
+	data, err := os.ReadFile("testdata/kachery.json")
+	ok(t, err)
+	ok(t, json.Unmarshal(data, &golden))
+	seed, err := hex.DecodeString(golden.Seed)
+	ok(t, err)
+	id := IDOf(ed25519.NewKeyFromSeed(seed))
+	der, err := x509.MarshalPKIXPublicKey(ed25519.PublicKey(id[:]))
+	ok(t, err)
+	if public := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}); id.String() != golden.Feed || string(public) != golden.PEM || len(golden.Subfeeds) != 7 {
+		t.Fatalf("the feed is %s, or %s, with %d subfeeds", id, public, len(golden.Subfeeds))
+	}
+	for _, s := range golden.Subfeeds {
+		var name string
+		if json.Unmarshal([]byte(s.Name), &name) != nil { // a name that is no string goes into a URI as its hash
+			text, err := canon.Python([]byte(s.Name))
+			ok(t, err)
+			name = fmt.Sprintf("~%x", sha1.Sum(text))
+		}
+		if ref, err := ParseURI(id.URI() + "/" + url.PathEscape(name)); err != nil || ref.Subfeed.String() != s.Hash {
+			t.Errorf("%s gives %s, want %s: %v", s.Name, ref.Subfeed, s.Hash, err)
+		}
+	}
+}
