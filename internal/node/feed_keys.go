@@ -36,10 +36,13 @@ func (n *Node) RecoverFeedKey(ctx context.Context, id feeds.ID) bool {
 		if n.FeedWritable(id) || n.online() != nil {
 			break
 		}
-		if view, bag, err := n.bagOn(c); err == nil {
-			if feed, err := view.Feed(id); err == nil && feed.Bag == bag {
-				_, _ = n.recoverWriter(ctx, c, id) // an append says why not
-			}
+		view, err := c.view()
+		if err != nil {
+			continue
+		}
+		me, noMember := view.Member(n.account)
+		if feed, err := view.Feed(id); err == nil && noMember == nil && feed.Bag == me.Bag {
+			_, _ = n.recoverWriter(ctx, c, id) // an append says why not
 		}
 	}
 	return n.FeedWritable(id)
