@@ -145,7 +145,8 @@ func TestScrub(t *testing.T) {
 			contents[putBytes(t, s, data, mine)] = data
 		}
 		var order []Object
-		for held := range s.List() {
+		for held, err := range s.List() {
+			check(err)
 			order = append(order, held.Object)
 		}
 		path := func(i int) string { return finalPath(s, contents[order[i]]) }

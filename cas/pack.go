@@ -60,7 +60,7 @@ func readSheets(r io.Reader) iter.Seq2[sheet, error] {
 		for {
 			var length [4]byte
 			_, err := io.ReadFull(r, length[:])
-			if err == io.EOF { // only the bare value is a clean end
+			if atEnd(err) {
 				return
 			}
 			var sh sheet

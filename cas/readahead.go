@@ -1,7 +1,6 @@
 package cas
 
 import (
-	"io"
 	"slices"
 	"sync"
 )
@@ -41,7 +40,7 @@ func (b aheadBlob) ReadAt(p []byte, offset int64) (int, error) {
 	start := offset - offset%aheadSize
 	data := make([]byte, max(aheadSize+inlineBelow, end-start))
 	n, err := b.blob.ReadAt(data, start)
-	if err != nil && (err != io.EOF || start+int64(n) < end) { // only the bare value is the pack's end
+	if err != nil && (!atEnd(err) || start+int64(n) < end) {
 		return 0, err
 	}
 	b.windows = append(b.windows[max(len(b.windows)+1-aheadWindows, 0):], window{start, data[:n]})

@@ -7,7 +7,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path"
@@ -176,7 +175,7 @@ func (s *Store) readRecord(key string) (sheet, error) {
 	defer body.Close()
 	r := bufio.NewReader(body)
 	magic, err := r.Peek(len(recordMagic))
-	if err != nil && err != io.EOF { // only the bare value is a clean end
+	if err != nil && !atEnd(err) {
 		return sheet{}, err
 	}
 	if string(magic) == recordMagic {

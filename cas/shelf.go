@@ -116,6 +116,9 @@ func (b bucketBlob) explain(err error) error {
 	return fault.Unavailable.Errorf("the store's bucket is out of reach: %w", err)
 }
 
+// atEnd tells the end of a file or key from that of a connection to a bucket.
+func atEnd(err error) bool { return errors.Is(err, io.EOF) && !errors.Is(err, fault.Unavailable) }
+
 // nameOf returns what a message calls a key.
 func (s *Store) nameOf(key string) string {
 	if s.remote {
