@@ -12,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/p2p"

@@ -44,9 +44,10 @@ func openDisk(dir string, id bond.ChannelID, fail func(error)) (*disk, error) {
 		return nil, err
 	}
 	db, err := openLevelDB(filepath.Join(dir, "data.db"), &opt.Options{
-		BlockCacheCapacity:     2 * opt.MiB,
-		WriteBuffer:            2 * opt.MiB,
-		OpenFilesCacheCapacity: 64,
+		BlockCacheCapacity:     16 * opt.MiB,
+		WriteBuffer:            8 * opt.MiB,
+		OpenFilesCacheCapacity: 256,
+		DisableSeeksCompaction: true, // reads of the tree would have it rewrite tables without end
 		Filter:                 filter.NewBloomFilter(10),
 	})
 	if err != nil {

@@ -18,11 +18,14 @@ import (
 )
 
 const (
-	// cachedNodes bounds each of the two caches of tree nodes to about 4 MiB.
-	cachedNodes = 10_000
-	// pruneStep is the fewest versions worth deleting. A commit deletes at most
-	// twice as many, so that a backlog never holds up a block.
-	pruneStep = 32
+	// cachedNodes bounds each of the two caches of tree nodes to about 20 MiB.
+	// It holds the nodes of a few large blocks, which pruning reads again.
+	cachedNodes = 50_000
+	// Versions are worth deleting once there are pruneStep of them, or they have
+	// pruneWrites writes. A commit stops at twice either, so that a backlog
+	// never holds up a block.
+	pruneStep   = 32
+	pruneWrites = 500
 	// viewLife is how long a snapshot holds up pruning once it is not the last.
 	viewLife = 15 * time.Minute
 )
@@ -36,6 +39,7 @@ type state struct {
 	// pruning change cached nodes in place.
 	reader *iavl.MutableTree
 	held   []heldVersion // ascending
+	writes map[int64]int // that turned a version into the next, if this process made them
 	oldest int64         // version on disk
 }
 
@@ -54,7 +58,7 @@ func newTree(db iavldb.DB, cached int) *iavl.MutableTree {
 }
 
 func openState(db iavldb.DB) (*state, error) {
-	s := &state{tree: newTree(db, cachedNodes), reader: newTree(db, cachedNodes)}
+	s := &state{tree: newTree(db, cachedNodes), reader: newTree(db, cachedNodes), writes: map[int64]int{}}
 	if _, err := s.tree.Load(); err != nil {
 		return nil, fmt.Errorf("load the state: %w", err)
 	}
@@ -94,11 +98,13 @@ func (s *state) Set(key, value []byte) error {
 	if err != nil || old != nil && bytes.Equal(old, value) {
 		return err
 	}
+	s.writes[s.tree.Version()]++
 	_, err = s.tree.Set(bytes.Clone(key), append([]byte{}, value...))
 	return unreadable(err)
 }
 
 func (s *state) Delete(key []byte) error {
+	s.writes[s.tree.Version()]++
 	_, _, err := s.tree.Remove(key)
 	return unreadable(err)
 }
@@ -131,14 +137,19 @@ func (s *state) release(current int) {
 // prune deletes some of the versions older than any snapshot in use.
 func (s *state) prune() error {
 	s.release(1)
-	keep := min(s.held[0].version-1, s.oldest+2*pruneStep)
-	if keep < s.oldest+pruneStep {
+	keep, writes := s.oldest, 0
+	for ; keep < min(s.held[0].version-1, s.oldest+2*pruneStep) && writes < 2*pruneWrites; keep++ {
+		writes += s.writes[keep]
+	}
+	if keep < s.oldest+pruneStep && writes < pruneWrites {
 		return nil
 	}
 	if err := s.tree.DeleteVersionsTo(keep - 1); err != nil {
 		return fmt.Errorf("prune the state: %w", unreadable(err))
 	}
-	s.oldest = keep
+	for ; s.oldest < keep; s.oldest++ {
+		delete(s.writes, s.oldest)
+	}
 	return nil
 }
 
