@@ -7,9 +7,6 @@ import (
 	"slices"
 	"testing"
 
-	dbm "github.com/cometbft/cometbft-db"
-	"github.com/syndtr/goleveldb/leveldb/util"
-
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -59,7 +56,7 @@ func TestSeniorRestoresDamage(t *testing.T) {
 		onFiles("../"+signedFile, halve),
 		onFiles("../"+contactsFile, halve),
 	} {
-		check(t, senior.disk.db.(*dbm.GoLevelDB).DB().CompactRange(util.Range{}))
+		check(t, senior.disk.db.Compact(nil, nil))
 		senior.submit(commitOf(i))
 		c.agree(senior, member)
 		senior.stop()
