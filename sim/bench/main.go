@@ -19,7 +19,7 @@ import (
 type options struct {
 	surety, ipfs     string
 	size, memorySize int64
-	rounds           int
+	rounds, objects  int
 	only             string
 }
 
@@ -35,8 +35,9 @@ func main() {
 	}
 	flag.StringVar(&o.surety, "surety", "bin/surety", "the binary to time")
 	flag.StringVar(&o.ipfs, "ipfs", "bin/tools/ipfs", "Kubo's binary")
-	flag.StringVar(&o.only, "only", "", "run one part: files, memory or feeds")
+	flag.StringVar(&o.only, "only", "", "run one part: files, memory, feeds or scale")
 	flag.IntVar(&o.rounds, "rounds", 5, "times to run each job")
+	flag.IntVar(&o.objects, "objects", 100_000, "in the larger channel of the part scale; it also makes a fifth as many bags")
 	sizeFlag("size", "of the timed file (default 1GiB)", &o.size)
 	sizeFlag("memory-size", "of the file that moves while memory is watched (default 4GiB)", &o.memorySize)
 	flag.Parse()
@@ -51,8 +52,8 @@ func main() {
 }
 
 func run(ctx context.Context, o options) (err error) {
-	if o.rounds < 1 {
-		return errors.New("-rounds must be 1 or more")
+	if o.rounds < 1 || o.objects < 100 {
+		return errors.New("-rounds must be 1 or more, and -objects 100 or more")
 	}
 	dir, err := os.MkdirTemp("", "surety-bench-")
 	if err != nil {
@@ -68,7 +69,7 @@ func run(ctx context.Context, o options) (err error) {
 	for _, part := range []struct {
 		name string
 		run  func(context.Context, options, string) error
-	}{{"files", timeJobs}, {"memory", watchMemory}, {"feeds", benchFeeds}} {
+	}{{"files", timeJobs}, {"memory", watchMemory}, {"feeds", benchFeeds}, {"scale", benchScale}} {
 		if o.only != "" && o.only != part.name {
 			continue
 		}
@@ -79,7 +80,7 @@ func run(ctx context.Context, o options) (err error) {
 		}
 	}
 	if !ran {
-		return fmt.Errorf("there is no part %q: use files, memory or feeds", o.only)
+		return fmt.Errorf("there is no part %q: use files, memory, feeds or scale", o.only)
 	}
 	return nil
 }
