@@ -65,7 +65,8 @@ type Appended struct {
 // Append adds messages to a log, next to each other, and returns once a majority
 // of the holders has them on disk. It registers the feed if need be, and sends
 // along what of it was written off the channel, also when there are no
-// messages. If ctx ends first, they may still be appended.
+// messages. If ctx ends first, they may still be appended. The caller must not
+// change them afterwards: the other holders are still being served.
 func (s *Service) Append(ctx context.Context, w Writer, sub Subfeed, messages [][]byte) (Appended, error) {
 	if err := checkMessages(messages); err != nil {
 		return Appended{}, err
@@ -181,8 +182,9 @@ func (s *Service) round(ctx context.Context, w Writer, ref Ref, group []*appendi
 		s.checked.Store(ref, true)
 	}
 	// Signing is serial and takes most of the time, so the holders work meanwhile.
-	early := s.pushEarly(ref, answers, len(messages)/signedAtOnce)
-	end, err := s.store.sign(s.scope, w.Key, ref, messages, early.written)
+	fresh := newEntries(messages)
+	early := s.pushEarly(ref, answers, fresh)
+	end, err := s.store.sign(s.scope, w.Key, ref, fresh, early.written)
 	early.close()
 	if err != nil {
 		return err
@@ -192,14 +194,14 @@ func (s *Service) round(ctx context.Context, w Writer, ref Ref, group []*appendi
 		a.next += start
 	}
 	s.advertise(ref.Feed)
-	err = s.replicate(ctx, ref, holders, answers, early, start, end)
+	err = s.replicate(ctx, ref, holders, answers, early, fresh, end)
 	// If the bag has moved meanwhile, the same entries go to its new holders.
 	for deadline := time.Now().Add(appendPatience); errors.Is(err, fault.Unavailable) && time.Now().Before(deadline) && stream.Sleep(ctx, newHolderPoll); {
 		holders, answers, failed := s.learnHead(ctx, w, ref)
 		if failed != nil {
 			break
 		}
-		err = s.replicate(ctx, ref, holders, answers, nil, start, end)
+		err = s.replicate(ctx, ref, holders, answers, nil, fresh, end)
 	}
 	return err
 }

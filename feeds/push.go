@@ -19,7 +19,8 @@ type earlyPush struct {
 }
 
 // pushEarly starts a push to each holder that has the whole log so far.
-func (s *Service) pushEarly(ref Ref, heads []answer, parts int) earlyPushes {
+func (s *Service) pushEarly(ref Ref, heads []answer, fresh []Entry) earlyPushes {
+	parts := len(fresh) / signedAtOnce
 	if parts == 0 {
 		return nil
 	}
@@ -30,7 +31,7 @@ func (s *Service) pushEarly(ref Ref, heads []answer, parts int) earlyPushes {
 		if err == nil && a.ok() && a.Head == ours && s.server.Go(func(ctx context.Context) {
 			reached := ours.Length
 			for length := range e.lengths {
-				if _, err := s.push(ctx, a.peer, ref, reached, length); err != nil {
+				if _, err := s.push(ctx, a.peer, ref, reached, length, fresh...); err != nil {
 					break // replicate tries again, and reports
 				}
 				reached = length
@@ -65,7 +66,8 @@ func (early earlyPushes) reached(p peer.ID) uint64 {
 
 // replicate sends every holder what it lacks, and returns once a majority has
 // the log up to end, each while it was ready among these holders. The others are served in the background.
-func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, heads []answer, early earlyPushes, start, end uint64) error {
+func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, heads []answer, early earlyPushes, fresh []Entry, end uint64) error {
+	start := end - uint64(len(fresh))
 	current := func(a answer) bool { return a.ready() && a.Head.Length >= start }
 	results := make(chan answer, len(holders))
 	for _, p := range holders {
@@ -81,7 +83,7 @@ func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, hea
 			case needed && from >= end:
 				a.reply = known
 			case needed:
-				a.reply, a.err = s.push(ctx, p, ref, max(from, early.reached(p)), end)
+				a.reply, a.err = s.push(ctx, p, ref, max(from, early.reached(p)), end, fresh...)
 			default:
 				a.reply, a.err = s.pushToLaggard(ctx, p, ref, from)
 			}
@@ -106,11 +108,14 @@ func (s *Service) replicate(ctx context.Context, ref Ref, holders []peer.ID, hea
 }
 
 // push returns p's last reply, and no error once p has the log up to end on
-// disk. from is a guess at its length.
-func (s *Service) push(ctx context.Context, p peer.ID, ref Ref, from, end uint64) (r reply, _ error) {
+// disk. from is a guess at its length. fresh, if given, has the log's last
+// entries up to end at least, which then need not be read back.
+func (s *Service) push(ctx context.Context, p peer.ID, ref Ref, from, end uint64, fresh ...Entry) (r reply, err error) {
 	for guessed := true; from < end && p != s.self; guessed = false {
-		run, err := s.store.entries(s.scope, ref, from, end, batchBytes)
-		if err != nil {
+		var run []Entry
+		if len(fresh) > 0 && from >= fresh[0].Position {
+			run = firstBatch(fresh[from-fresh[0].Position : end-fresh[0].Position])
+		} else if run, err = s.store.entries(s.scope, ref, from, end, batchBytes); err != nil {
 			return r, err
 		}
 		if r, err = s.ask(ctx, p, pushProtocol, query{Ref: ref, Entries: run}); err != nil {
@@ -127,6 +132,15 @@ func (s *Service) push(ctx context.Context, p peer.ID, ref Ref, from, end uint64
 		}
 	}
 	return r, nil
+}
+
+func firstBatch(run []Entry) []Entry {
+	for i, size := 0, 0; i < len(run); i++ {
+		if size += len(run[i].Message) + entryOverhead; size >= batchBytes {
+			return run[:i+1]
+		}
+	}
+	return run
 }
 
 // pushToLaggard pushes until p has the whole log, unless that is under way.

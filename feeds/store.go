@@ -151,21 +151,25 @@ func (s *Store) Append(key ed25519.PrivateKey, sub Subfeed, messages [][]byte) (
 	if err := checkMessages(messages); err != nil {
 		return 0, err
 	}
-	return s.sign(local, key, Ref{IDOf(key), sub}, messages, func(uint64) {})
+	return s.sign(local, key, Ref{IDOf(key), sub}, newEntries(messages), func(uint64) {})
 }
 
-// sign adds messages to a log, and lets sc see all of it. Of many messages,
+func newEntries(messages [][]byte) []Entry {
+	entries, now := make([]Entry, len(messages)), time.Now().UnixMilli()
+	for i, m := range messages {
+		entries[i] = Entry{Time: now, Message: m}
+	}
+	return entries
+}
+
+// sign completes entries, adds them to a log, and lets sc see all of it. Of many,
 // it commits a part at a time, and tells written the length before each next one.
-func (s *Store) sign(sc scope, key ed25519.PrivateKey, ref Ref, messages [][]byte, written func(uint64)) (next uint64, _ error) {
+func (s *Store) sign(sc scope, key ed25519.PrivateKey, ref Ref, entries []Entry, written func(uint64)) (next uint64, _ error) {
 	st := s.lock(ref)
 	defer st.Unlock()
 	end, err := load[head](s.db, local.key(tableHeads, ref))
 	if err != nil {
 		return 0, err
-	}
-	entries, now := make([]Entry, len(messages)), time.Now().UnixMilli()
-	for i, m := range messages {
-		entries[i] = Entry{Time: now, Message: m}
 	}
 	if err := s.db.admit(entries); err != nil { // all of them, before the first part
 		return 0, err
