@@ -10,7 +10,7 @@ BENCH ?=
 
 CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/tasks)
 
-.PHONY: bin/surety test test-large test-race docs lint demo bench clean
+.PHONY: bin/surety test test-large test-system test-race docs lint demo bench clean
 
 # Phony, since go knows best what is out of date.
 bin/surety:
@@ -22,6 +22,10 @@ test:
 # 1 GiB and all of Go's source tree, between processes.
 test-large:
 	$(GO) test $(TEST_FLAGS) ./sim/e2e -run TestFilesOutlive -large
+
+# A full disk, on a tmpfs in a mount namespace. Where it cannot mount, it says so and skips.
+test-system:
+	$(GO) test $(TEST_FLAGS) -v ./sim/e2e -run TestFullDisk -system
 
 docs:
 	$(GO) test ./cmd/surety -run TestCommandReference -update
