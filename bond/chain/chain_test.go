@@ -181,7 +181,7 @@ func TestOpenRefusesOthersFiles(t *testing.T) {
 func TestFailedWriteStopsRun(t *testing.T) {
 	t.Parallel()
 	for text, sabotage := range map[string]func(*node) error{
-		"leveldb: read-only": func(n *node) error { return n.disk.db.(*levelDB).db.SetReadOnly() },
+		"leveldb: read-only": func(n *node) error { return n.disk.db.db.SetReadOnly() },
 		signedFile: func(n *node) error {
 			path := filepath.Join(n.cfg.KeepDir, signedFile)
 			return errors.Join(os.Remove(path), os.MkdirAll(filepath.Join(path, "in the way"), 0o700))

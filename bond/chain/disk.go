@@ -28,7 +28,7 @@ const (
 // disk is the ledger's one database, divided by key prefix so that its parts
 // share one small cache.
 type disk struct {
-	db        dbm.DB
+	db        *levelDB
 	blocks    *store.BlockStore
 	consensus sm.Store
 	evidence  dbm.DB

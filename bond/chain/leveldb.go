@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"sync/atomic"
 
 	dbm "github.com/cometbft/cometbft-db"
 	"github.com/syndtr/goleveldb/leveldb"
@@ -17,6 +18,10 @@ import (
 type levelDB struct {
 	db    *leveldb.DB
 	files *patientFiles
+
+	// dispensable is for a copy that is being built: it fails rather than use up the reserve.
+	dispensable bool
+	failed      atomic.Bool // a write did, so what is in memory may be ahead of the disk
 }
 
 func openLevelDB(dir string, o *opt.Options) (*levelDB, error) {
@@ -29,7 +34,7 @@ func openLevelDB(dir string, o *opt.Options) (*levelDB, error) {
 	if err != nil {
 		return nil, errors.Join(err, files.Close())
 	}
-	return &levelDB{db, files}, nil
+	return &levelDB{db: db, files: files}, nil
 }
 
 func (l *levelDB) Close() error {
@@ -67,8 +72,15 @@ func deleting(key []byte) *leveldb.Batch {
 }
 
 func (l *levelDB) write(b *leveldb.Batch, sync bool) error {
+	if l.dispensable && l.files.reserve.Low() {
+		return errNoRoom
+	}
 	defer l.files.demand()()
-	return l.db.Write(b, &opt.WriteOptions{Sync: sync})
+	err := l.db.Write(b, &opt.WriteOptions{Sync: sync})
+	if err != nil {
+		l.failed.Store(true)
+	}
+	return err
 }
 
 func (l *levelDB) NewBatch() dbm.Batch { return &levelBatch{to: l} }

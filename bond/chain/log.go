@@ -3,7 +3,9 @@ package chain
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
+	"syscall"
 
 	cmtlog "github.com/cometbft/cometbft/libs/log"
 )
@@ -28,6 +30,9 @@ func (l logger) Error(msg string, keyvals ...any) {
 		// The log is the only place where CometBFT tells why consensus died.
 		l.chain.fail(fmt.Errorf("consensus failed: %w", panicError(keyvals[1])))
 		l.chain.cfg.Log.Debug(msg, keyvals...)
+	case l.session.Err() == nil && slices.ContainsFunc(keyvals, lacksRoom):
+		// CometBFT would go on with a log that takes no more writes.
+		l.chain.fail(fmt.Errorf("%s: %w", msg, syscall.ENOSPC))
 	case l.quiet || routine(msg) || l.session.Err() != nil: // the error that ended it is told elsewhere
 		l.chain.cfg.Log.Debug(msg, keyvals...)
 	default:

@@ -153,6 +153,7 @@ func (c *Chain) build(e *era, fill func(*disk) error) (err error) {
 	var readErr error
 	d, err := openDisk(dir, c.id, func(err error) { readErr = err })
 	if err == nil {
+		d.db.dispensable = true
 		err = guard(func() error { return fill(d) })
 	}
 	if err == nil {

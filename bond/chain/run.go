@@ -71,6 +71,7 @@ func (c *Chain) serve(net *p2p.Channel, join func() (topics, error)) error {
 				c.end(err)
 			}
 			c.nudged.fire()
+		case c.outlasts(cause):
 		case !errors.Is(cause, errPaused):
 			c.end(cause)
 		}
@@ -95,7 +96,8 @@ func (c *Chain) session(net *p2p.Channel, gossip topics) (next *chore, cause err
 	if !c.restoring() {
 		running.Go(func() {
 			var e engine
-			stop(guard(func() error { return c.consent(ctx, &e, net, gossip) }))
+			consent := func() error { return c.consent(ctx, &e, net, gossip) }
+			stop(c.withRoom(ctx, func() error { return guard(consent) }))
 			if err := e.close(); err != nil {
 				c.cfg.Log.Debug("stop the ledger", "err", err)
 			}

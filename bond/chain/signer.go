@@ -17,6 +17,7 @@ import (
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/durable"
+	"github.com/surety-store/surety/internal/room"
 )
 
 const (
@@ -120,7 +121,19 @@ func (s *signer) SignProposal(chainID string, proposal *cmtproto.Proposal) error
 func (s *signer) sign(fn func() error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if refusal := fn(); refusal != nil {
+	var refusal error
+	last := s.LastSignState
+	err := room.For(s.path).Try(room.Urgent, func() error {
+		return guard(func() error {
+			s.set(last)
+			refusal = fn()
+			return nil
+		})
+	})
+	if err != nil {
+		s.set(last) // or FilePV would later give out the signature that it could not record
+		panic(err)
+	} else if refusal != nil {
 		return refusal
 	}
 	if err := durable.SyncDir(filepath.Dir(s.path)); err != nil {

@@ -154,6 +154,9 @@ func (r *Reserve) Try(share Share, write func() error) error {
 	}
 }
 
+// Ease gives up a slice, after a write failed that cannot go through Try.
+func (r *Reserve) Ease() { r.release(Background) }
+
 // Do is Try that then waits for room, until ctx ends.
 func (r *Reserve) Do(ctx context.Context, share Share, write func() error) error {
 	err := r.Try(share, write)

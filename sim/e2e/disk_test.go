@@ -122,7 +122,7 @@ func testWithReserve(t *testing.T) {
 	offline, inline := d.put(t, "--local", newFile(t, 4, 2*mib)), d.put(t, "--local", newFile(t, 5, 100))
 
 	d.fill(t)
-	fails(t, d.Node, 5, "no space left", "put", later)
+	fails(t, d.Node, 5, "is full", "put", later)
 	appends(t, d.Node, d.feed, "2\n", 5, "is full")
 	getsBack(t, d.member, uri, kept)
 	// Each of the ledger's files meets the full disk in its turn.
@@ -178,8 +178,14 @@ func testWithoutReserve(t *testing.T) {
 	if exit, _ := errors.AsType[*exec.ExitError](d.Stop()); exit != nil && exit.ExitCode() != 5 || !strings.Contains(d.Log(), "stopped") {
 		t.Fatalf("SIGTERM: %v", exit)
 	}
-	d.exhaust(t)
-	fails(t, d.Node, 5, "is full", "ls")
+	eventually(t, "a command has no room", func() bool { // the first few free the databases' old files
+		d.exhaust(t)
+		o := d.Run(t.Context(), nil, "ls")
+		if o.Code != 0 && (o.Code != 5 || !strings.Contains(o.Stderr, "is full")) {
+			t.Fatalf("ls: exit %d: %s", o.Code, o.Stderr)
+		}
+		return o.Code != 0
+	})
 	d.free(t)
 	ok(t, d.Start(t.Context()))
 	getsBack(t, d.Node, uri, kept)
