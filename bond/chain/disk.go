@@ -78,6 +78,8 @@ func checkFormat(path string, id bond.ChannelID) error {
 	switch _, err := fmt.Sscanf(string(data), formatLine, &version, &channel); {
 	case err != nil:
 		return fault.Corrupt.Errorf("%q is damaged: %w", path, err)
+	case data[len(data)-1] != '\n':
+		return fault.Corrupt.Errorf("%q is cut short", path)
 	case version != formatVersion:
 		return fault.Invalid.Errorf("it has format %d and this program reads format %d: upgrade Surety", version, formatVersion)
 	case channel != id.String():

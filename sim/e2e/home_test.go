@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"encoding/json"
 	"errors"
 	"flag"
 	"io/fs"
@@ -69,6 +70,29 @@ func copyHome(t *testing.T, from, to string) {
 	}
 }
 
+// killAtRest leaves the member with each block that the provider has voted for.
+// A lone provider that loses one which no other node has needs `channel recover`.
+func killAtRest(t *testing.T, provider, member *proc.Node) {
+	eventually(t, "the provider is killed between rounds", func() bool {
+		provider.Kill()
+		c := result[client.Status](t, member, "status").Channels[0]
+		record, err := os.ReadFile(filepath.Join(provider.Home, "channels", c.ID, "last-signed.json"))
+		ok(t, err)
+		var signed struct {
+			Height int64 `json:"height,string"`
+		}
+		if ok(t, json.Unmarshal(record, &signed)); signed.Height <= c.Height {
+			return true
+		}
+		ok(t, provider.Start(t.Context()))
+		eventually(t, "the member catches up", func() bool {
+			return result[client.Status](t, member, "status").Channels[0].Height >= signed.Height
+		})
+		return false
+	})
+	member.Kill()
+}
+
 func TestEveryFileIsRepairedOrNamed(t *testing.T) {
 	owner, joiner := newKacheryLab(t)
 	owner.post("/mutable/set", `{"key":"k","value":1}`)
@@ -80,8 +104,8 @@ func TestEveryFileIsRepairedOrNamed(t *testing.T) {
 		p.says += "3\n"
 		must(t, p.Node, "put", newFile(t, 3, 100))
 	}
+	killAtRest(t, provider.Node, member.Node)
 	for _, p := range []*patient{provider, member} {
-		p.Kill()
 		ok(t, os.Remove(filepath.Join(p.Home, "node.log")))
 		p.saved = filepath.Join(tempDir(t), "saved")
 		copyHome(t, p.Home, p.saved)
