@@ -172,6 +172,15 @@ func (p *patient) examine(t *testing.T, name string, peer *patient) {
 	if s := result[client.Status](t, p.Node, "status"); s.Node != p.ID || len(s.Channels) != 1 {
 		t.Fatalf("the node is not the one it was: %+v", s)
 	}
+	// A put takes the index, the ledger and the network. It is exit 4 while the ledger is being copied.
+	file := newFile(t, 4, 100)
+	eventually(t, "a put works", func() bool {
+		o := p.Run(t.Context(), nil, "put", file)
+		if o.Code != 0 && o.Code != 4 {
+			t.Fatalf("put: exit %d: %s", o.Code, o.Stderr)
+		}
+		return o.Code == 0
+	})
 	readsFeed(t, p.Node, p.says, p.feed, "--timeout", "1m")
 	if !content.MatchString(name) {
 		getsBack(t, p.Node, p.uri, p.file)
@@ -181,7 +190,6 @@ func (p *patient) examine(t *testing.T, name string, peer *patient) {
 			t.Errorf("the key is neither recovered nor named: %s", o.Stderr)
 		}
 	}
-	must(t, p.Node, "put", newFile(t, 4, 100), "--timeout", "1m") // which takes the index, the ledger and the network
 }
 
 func TestRunningNodeStaysToBeFound(t *testing.T) {
