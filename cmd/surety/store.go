@@ -149,8 +149,8 @@ func (a *app) verifyCommand() *cobra.Command {
 		return say("checked: %d (%s), damaged: %d", v.Checked, size(v.Bytes), len(v.Damaged))
 	})
 	return &cobra.Command{
-		Use:     "verify [URI]",
-		Short:   "Rehash what is stored here; exit 6 if any of it is damaged",
+		Use:   "verify [URI]",
+		Short: "Rehash what is stored here; exit 6 if any of it is damaged",
 		Long: "Rehash what is stored here; exit 6 if any of it is damaged.\n" +
 			"A damaged file moves to quarantine/ in the home until it is mended, and one there that proves whole moves back.",
 		Example: "  surety verify",
@@ -166,8 +166,8 @@ func (a *app) verifyCommand() *cobra.Command {
 
 func (a *app) gcCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:     "gc",
-		Short:   "Free the space of unfinished downloads and of directories laid out by get",
+		Use:   "gc",
+		Short: "Free the space of unfinished downloads and of directories laid out by get",
 		Long: "Free the space of unfinished downloads and of directories laid out by get, and of the local copies of a store in a bucket.\n" +
 			"It removes nothing that is held, works on a full disk, and may run beside other commands.",
 		Example: "  surety gc",

@@ -49,6 +49,9 @@ func (n *Node) Drain(ctx context.Context, on string, o client.DrainOptions, obse
 		if err := c.ledger.Submit(ctx, n.keys.Account, drain); err != nil {
 			return client.Drain{}, err
 		}
+		if state, _ := c.ledger.View().Channel(); state.Owner == n.account {
+			observe.notice("warning: this account stays the channel's owner, and once it has left cannot be a provider again; `surety drain --cancel` stops that")
+		}
 	}
 	if o.NoWait {
 		return n.describeDrain(c.ledger.View())

@@ -44,8 +44,9 @@ func (n *Node) Move(ctx context.Context, on string, o client.MoveOptions, observ
 		moved.Objects, moved.Size = moved.Objects+amount.Objects, moved.Size+amount.Bytes
 		return c.awaitChore(ctx, from, amount.Objects, "moving", observe)
 	}
-	if o.All && from.Used.Objects > 0 {
-		if err := move(from, bond.SelectAll(), from.Used); err != nil {
+	if o.All {
+		// That an empty bag has nothing to move is no failure.
+		if err := move(from, bond.SelectAll(), from.Used); err != nil && (fault.Of(err) != fault.NotFound || from.Used.Objects > 0) {
 			return moved, err
 		}
 	}

@@ -114,6 +114,10 @@ func TestAGroupSharesANode(t *testing.T) {
 		member.surety(0, "get", uri, "-o", copied, "--force")
 		ok(t, data.Same(original, copied))
 	}
+	several := []string{"put", filepath.Join(own, "tree/sub/a"), filepath.Join(own, "tree"), filepath.Join(own, "copy-of-tree/sub/a")}
+	if got, want := member.surety(0, several...), strings.TrimSpace(must(t, k.Node, several...)); got != want {
+		t.Errorf("of several paths, the member got %s, and the operator %s", got, want)
+	}
 	if got := member.surety(0, "cat", hashOfText("after")); got != "after" {
 		t.Errorf("cat gave %q", got)
 	}
@@ -128,11 +132,12 @@ func TestAGroupSharesANode(t *testing.T) {
 	for _, args := range [][]string{
 		{"share", secret}, {"invite"}, {"bond", "post", "1"}, {"channel", "set", "replicas", "1"}, {"channel", "create", "mine"},
 		{"members", "remove", k.ID}, {"rm", hashOfText("after")}, {"gc"}, {"kachery", "import", dir},
+		{"bag", "create", "mine"}, {"drain"}, {"uploads", "send", secret}, {"rm", hashOfText("before"), hashOfText("after")},
 	} {
 		member.surety(5, args...)
 	}
 	api, token := strings.TrimSpace(k.read(k.Home+"/api.url")), "Bearer "+k.read(k.Home+"/group.token")
-	for _, route := range []string{"put?path=" + secret, "get?overwrite=true&uri=" + hashOfText("after") + "&output=" + secret} {
+	for _, route := range []string{"put?path=" + secret, "put-all?path=" + secret, "get?overwrite=true&uri=" + hashOfText("after") + "&output=" + secret} {
 		if status, reply := k.send("POST", api+"/v1/"+route, "", "Authorization", token); status != 403 {
 			t.Errorf("%s: %d %s", route, status, reply)
 		}
