@@ -195,7 +195,9 @@ func TestTheOnlyCopyIsGuarded(t *testing.T) {
 	must(t, owner, "members", "remove", holder.ID)
 	fails(t, owner, 5, "only copy", "members", "remove", holder.ID)
 	ok(t, holder.Start(t.Context()))
-	awaitHolders(t, owner, file.URI, 2)
+	eventually(t, "the provider that stays has it", func() bool {
+		return slices.Equal(result[client.File](t, owner, "stat", file.URI).Holders, []string{owner.ID})
+	})
 	eventually(t, "all is copied", func() bool { return owner.Run(t.Context(), nil, "members", "remove", holder.ID).Code == 0 })
 }
 
