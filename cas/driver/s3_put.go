@@ -65,7 +65,7 @@ func (s *s3) readPart(r *bufio.Reader, size, expected int64) (p part, err error)
 		}
 	}
 	if err == nil {
-		if _, err = r.Peek(1); err == io.EOF {
+		if _, err = r.Peek(1); err == io.EOF { //nolint:errorlint // a wrapped EOF is the failure of a source, not its end
 			p.last, err = true, nil
 		}
 	}
