@@ -119,7 +119,7 @@ func (l *ledger) step(work *chore, c Commitment, bags bagCache) {
 	twin, ok := l.inBag(to.ID, c.Object.CID)
 	if ok && !twin.Pending() {
 		l.inherit(&twin, c)
-		l.saveTrimmed(twin, to)
+		l.saveCommitment(twin)
 		l.drop(c, bags.get(l.state, c.Bag).Holders)
 		return
 	} else if ok {
@@ -130,7 +130,7 @@ func (l *ledger) step(work *chore, c Commitment, bags bagCache) {
 	work.Reserved = work.Reserved.plus(c.usage().negated())
 	c.Bag = to.ID
 	l.list(c)
-	l.saveTrimmed(c, to)
+	l.saveCommitment(c)
 	l.emit(c.event(Moved, ""))
 }
 

@@ -297,7 +297,7 @@ func (l *ledger) endPending(c *Commitment) {
 }
 
 // ResetUpload gives pending objects a new upload key, which must be a member's
-// node, and a new expiry. A writer of their bags signs it.
+// node, and a new expiry. A writer of their bags signs it, or their key, to renew itself.
 type ResetUpload struct {
 	Serials  []Serial `cbor:"1,keyasint"`
 	Uploader peer.ID  `cbor:"2,keyasint"`
@@ -320,7 +320,7 @@ func (a ResetUpload) apply(l *ledger, m Member) error {
 		if !ok {
 			return fault.NotFound.Errorf("commitment %d has expired or was deleted: put the object again", n)
 		}
-		if !allowed[c.Bag] {
+		if renews := c.Uploader == m.Node && a.Uploader == m.Node; !renews && !allowed[c.Bag] {
 			if _, err := l.writableBag(m, c.Bag); err != nil {
 				return err
 			}

@@ -145,6 +145,9 @@ func TestUploadKey(t *testing.T) {
 	w.refuse(ada, ResetUpload{[]Serial{1}, newActor("stranger").node}, fault.NotFound, "no member")
 	w.advance(time.Hour)
 	w.do(ada, ResetUpload{[]Serial{1}, bob.node})
+	w.refuse(bob, ResetUpload{[]Serial{1}, w.owner.node}, fault.Refused, "not among its writers")
+	w.advance(time.Hour)
+	w.do(bob, ResetUpload{[]Serial{1}, bob.node})
 	equal(t, "key", must(w.BySerial(1)).Uploader, bob.node)
 	equal(t, "expiry", must(w.BySerial(1)).Expires, Deadline{Time: w.block.Time.add(day)})
 

@@ -78,19 +78,13 @@ func (cache bagCache) get(s *state, id BagID) Bag {
 	return cache[id]
 }
 
-// saveTrimmed saves c without its spare copies.
+// saveTrimmed saves c without its spare copies. That is safe only when a holder
+// has just accepted it: the other acceptances may be of disks that are lost.
 func (l *ledger) saveTrimmed(c Commitment, bag Bag) {
 	for _, node := range l.spare(c, bag) {
 		l.dismiss(&c, node)
 	}
 	l.saveCommitment(c)
-}
-
-// shed is saveTrimmed for a c that is as stored, and writes only if it has a spare copy.
-func (l *ledger) shed(c Commitment, bag Bag) {
-	if len(l.spare(c, bag)) > 0 {
-		l.saveTrimmed(c, bag)
-	}
 }
 
 // keepsAny reports whether m's node is on record for an object that matches.
@@ -156,10 +150,13 @@ func (a Accept) apply(l *ledger, m Member) error {
 			c.Object.CID = named.CID
 			l.dismiss(&c, a.Node)
 		case slices.Contains(c.Accepted, a.Node):
-			l.shed(c, bags.get(l.state, c.Bag))
 		case m.State == StateActive || m.waiting() && !c.Pending() || slices.Contains(c.Damaged, a.Node):
 			l.record(&c, a.Node)
-			l.saveTrimmed(c, bags.get(l.state, c.Bag))
+			if bag := bags.get(l.state, c.Bag); slices.Contains(bag.Holders, a.Node) {
+				l.saveTrimmed(c, bag)
+			} else {
+				l.saveCommitment(c)
+			}
 		default:
 			l.dismiss(&c, a.Node)
 		}
@@ -195,20 +192,21 @@ func (a Disclaim) apply(l *ledger, m Member) error {
 	return nil
 }
 
-// Shed dismisses the spare copies of these objects, as the acceptance that
-// makes a copy spare does by itself. It is for those that became spare in
-// another way, such as by fewer replicas.
+// Shed dismisses those of the signer's own copies that are spare, as a holder's
+// acceptance does by itself. It is for those that became spare in another way,
+// such as by fewer replicas. The signer first has the holders confirm theirs.
 type Shed struct {
 	Serials []Serial `cbor:"1,keyasint"`
 }
 
 func (a Shed) check() error { return checkBatch(len(a.Serials)) }
 
-func (a Shed) apply(l *ledger, _ Member) error {
+func (a Shed) apply(l *ledger, m Member) error {
 	bags := bagCache{}
 	for _, n := range a.Serials {
-		if c, ok := l.findSerial(n); ok {
-			l.shed(c, bags.get(l.state, c.Bag))
+		if c, ok := l.findSerial(n); ok && slices.Contains(l.spare(c, bags.get(l.state, c.Bag)), m.Node) {
+			l.dismiss(&c, m.Node)
+			l.saveCommitment(c)
 		}
 	}
 	return nil

@@ -33,7 +33,10 @@ func TestFewerReplicasTakeAShed(t *testing.T) {
 	w.put(w.owner, 4, file("data", 1))
 	w.do(w.owner, Set{"replicas", "1"})
 	equal(t, "spare", len(must(w.Spare(must(w.BySerial(1)), w.bag(4)))), 2)
-	w.do(w.join("anyone", RoleMember), Shed{[]Serial{1}})
+	w.idle(w.join("anyone", RoleMember), Shed{[]Serial{1}})
+	for _, p := range w.providers {
+		w.do(p, Shed{[]Serial{1}})
+	}
 	equal(t, "copies", must(w.BySerial(1)).Accepted, w.bag(4).Holders)
 }
 
@@ -42,7 +45,7 @@ func TestNoCopyIsSpareWhileABagIsShort(t *testing.T) {
 		w := checkedWorld(t, 3)
 		w.put(w.owner, w.createBag(w.owner, "survey", ProjectBag, replicas), file("data", 1))
 		w.do(w.owner, Suspend{w.providers[2].account, "slow"})
-		w.idle(w.owner, Shed{[]Serial{1}})
+		w.idle(w.providers[2], Shed{[]Serial{1}})
 		w.wantCopies(1, w.providers...)
 	}
 }

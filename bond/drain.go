@@ -19,7 +19,8 @@ const (
 )
 
 // Drain has the bags of its signer, an active provider, placed elsewhere. It
-// stays active until Leave. With Staying, it takes that back.
+// stays active until Leave. With Staying, it takes that back, which the
+// owner can do even after it has left.
 type Drain struct {
 	Leaving Leaving `cbor:"1,keyasint,omitempty"`
 }
@@ -32,6 +33,9 @@ func (a Drain) check() error {
 }
 
 func (a Drain) apply(l *ledger, m Member) error {
+	if a.Leaving == Staying && m.Account == l.channel.Owner && m.State == StateMember {
+		return l.enlist(m)
+	}
 	if err := activeOnly(m, "drain"); err != nil || m.Leaving == a.Leaving {
 		return err
 	}
@@ -45,6 +49,17 @@ func (a Drain) apply(l *ledger, m Member) error {
 	m.Leaving = a.Leaving
 	l.save(m)
 	l.placeBags(purpose(a.Leaving == Staying))
+	return nil
+}
+
+// enlist makes the owner a candidate again. It cannot take an invite as others do.
+func (l *ledger) enlist(m Member) error {
+	if err := l.post(&m, l.channel.Settings.ProviderBond-min(m.Bond, l.channel.Settings.ProviderBond)); err != nil {
+		return err
+	}
+	m.Role, m.Denied = RoleProvider, m.Denied&^holding
+	l.setState(&m, StateCandidate)
+	l.save(m)
 	return nil
 }
 

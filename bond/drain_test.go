@@ -63,3 +63,17 @@ func TestDrainWaitsForRoom(t *testing.T) {
 	w.do(w.owner, Remove{Account: w.owner.account})
 	w.refuse(p, Leave{}, fault.Refused, "last provider")
 }
+
+func TestOwnerComesBack(t *testing.T) {
+	w := checkedWorld(t, 4)
+	other := w.providers[1]
+	for _, a := range []actor{w.owner, other} {
+		w.do(a, Drain{LeavingShort})
+		w.do(a, Leave{})
+	}
+	w.refuse(other, Drain{Staying}, fault.Refused, "only an active provider")
+	w.do(w.owner, Drain{Staying})
+	w.wantState(w.owner, RoleProvider, StateCandidate)
+	equal(t, "bond", w.of(w.owner).Bond, DefaultSettings().ProviderBond)
+	w.activate(w.owner)
+}

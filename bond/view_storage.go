@@ -150,7 +150,7 @@ func (v View) KeptBy(node peer.ID, from Serial) iter.Seq2[Commitment, error] {
 	return walk(v, func(s *state) key { return s.keptBy(node) }, uint64(from), (*state).commitment)
 }
 
-// Spare returns the nodes that a Shed of c, which lies in bag, would dismiss.
+// Spare returns the nodes that may Shed their copies of c, which lies in bag.
 func (v View) Spare(c Commitment, bag Bag) ([]peer.ID, error) {
 	return read(v, func(s *state) []peer.ID { return s.spare(c, bag) })
 }

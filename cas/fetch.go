@@ -203,7 +203,9 @@ func (s *Store) newFetch(name string, src Source, o FetchOptions) (*fetch, error
 	if err != nil {
 		return nil, err
 	}
-	err = os.Mkdir(f.dir, 0o700)
+	if err = os.MkdirAll(s.path(tmpDir), 0o700); err == nil {
+		err = os.Mkdir(f.dir, 0o700)
+	}
 	if f.resumed = errors.Is(err, os.ErrExist); err != nil && !f.resumed {
 		return nil, err
 	}

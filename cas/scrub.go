@@ -19,7 +19,7 @@ const (
 	minRest    = 30 * time.Second
 	maxRest    = 7 * 24 * time.Hour
 	// objectCost is the bytes that opening an object counts for, so that small ones are paced too.
-	objectCost = 32 << 10
+	objectCost = 256 << 10
 	// retryEvery is how long work waits that a bucket or a full disk has held up.
 	retryEvery = 15 * time.Second
 )

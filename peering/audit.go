@@ -53,7 +53,7 @@ type record struct {
 
 // suspect is an object that was found missing, or that its holder says is damaged.
 type suspect struct {
-	block  cid.Cid // undefined for damage
+	block  cid.Cid // undefined for declared damage, or an outage
 	misses int
 	since  time.Time
 	asked  time.Time
@@ -121,7 +121,9 @@ func (s *Service) audit(ctx context.Context, m bond.Member, r *record) {
 		}
 		if slices.Contains(c.Damaged, m.Node) {
 			missing[c.Serial] = cid.Undef
-		} else if block, err := s.sample(ctx, m.Node, c.Object.CID, known.block); err != nil {
+		} else if block, err := s.sample(ctx, m.Node, c.Object.CID, known.block); errors.Is(err, fault.Unavailable) {
+			missing[c.Serial] = cid.Undef
+		} else if err != nil {
 			missing[c.Serial] = block
 		} else {
 			delete(r.suspects, c.Serial)
@@ -173,16 +175,17 @@ func keeps(c bond.Commitment, node peer.ID) bool {
 	return slices.Contains(c.Accepted, node) || slices.Contains(c.Damaged, node)
 }
 
-// judge adds an audit to the record. Damage that the provider has declared
-// counts only once it has had offline-grace to mend it from a whole copy.
+// judge adds an audit to the record. An outage, or damage that the provider has
+// declared, counts only once it has had offline-grace and a whole copy to mend it from.
 func (s *Service) judge(m bond.Member, r *record, missing map[bond.Serial]cid.Cid) {
 	view := s.ledger.View()
 	channel, _ := view.Channel()
 	r.last.Accused, r.last.Kind, r.misses = m.Node, bond.MissingData, r.misses<<1
-	missed := false
+	missed, providers := false, s.providers()
+	serves := func(p peer.ID) bool { return slices.Contains(providers, p) && (p == s.self || s.net.Connected(p)) }
 	for n, block := range missing {
 		c, _ := view.BySerial(n)
-		if !keeps(c, m.Node) || len(c.Accepted) == 0 {
+		if !keeps(c, m.Node) || slices.Contains(c.Damaged, m.Node) && !slices.ContainsFunc(c.Accepted, serves) {
 			delete(r.suspects, n)
 			continue
 		}

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 const (
@@ -14,6 +16,10 @@ const (
 	batchSize = 200
 	// maxBatched is how many items wait before those who add more must wait too.
 	maxBatched = 4 * batchSize
+	// After a batch of busyBatch items, more are likely to come. The next one waits
+	// for them a moment, since a block costs every node much the same however full it is.
+	busyBatch = 8
+	linger    = 250 * time.Millisecond
 )
 
 // batcher puts the items that come in while one transaction is under way into the next.
@@ -51,7 +57,9 @@ func (b batcher[T]) sender(s *Service) func(context.Context) {
 				for len(batch) < batchSize && len(b.waiting) > 0 {
 					batch = append(batch, <-b.waiting)
 				}
-				b.send(ctx, s, batch)
+				if b.send(ctx, s, batch); len(batch) >= busyBatch && len(b.waiting) < batchSize {
+					stream.Sleep(ctx, linger)
+				}
 			case <-ctx.Done():
 				return
 			}

@@ -101,10 +101,8 @@ func (r remedies) describe(short Shortfall, holders []peer.ID) string {
 		return fmt.Sprintf("it waits for its upload from %s, and expires after %s", brief(c.Uploader), c.Expires.Time.Std().Format("2006-01-02 15:04 MST"))
 	}
 	var steps []string
-	if len(c.Accepted)+len(c.Damaged) == 0 {
-		steps = append(steps, "every node that had it is gone: put it again from any copy")
-	} else if short.Copies == 0 {
-		steps = append(steps, "no active provider that answers has it whole")
+	if short.Copies == 0 {
+		steps = append(steps, fmt.Sprintf("no provider that answers has it whole: bring one back, or have account %.12s put it again", c.Payer))
 	}
 	for _, p := range holders {
 		_, up := r.up[p]

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -76,15 +75,13 @@ func (s *Service) doing(c bond.Commitment) string {
 		return "has it, and is recording that"
 	case active && have > 0:
 		return fmt.Sprintf("is copying it: %s of %s", humanize.IBytes(uint64(have)), humanize.IBytes(uint64(c.Object.Size)))
-	case err == nil || errors.Is(err, errAwaitingUpload):
+	case err == nil || errors.Is(err, errAwaitingUpload) || errors.Is(err, errUnderWay):
 		return "will copy it next"
 	case errors.Is(err, cas.ErrFull):
 		return "has no room for it"
-	case fault.Of(err) == fault.Other:
+	case fault.Of(err) == fault.Other || fault.Of(err) == fault.Refused:
 		return "cannot store it, and its log says why"
 	default:
-		_, reasons, _ := strings.Cut(err.Error(), c.Object.CID.String()+":")
-		reason, _, _ := strings.Cut(strings.TrimSpace(reasons), "\n")
-		return strings.TrimSuffix("finds no source, and keeps trying: "+reason, ": ")
+		return "finds no source, and keeps trying"
 	}
 }

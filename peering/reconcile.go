@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/stream"
 )
 
@@ -83,7 +84,7 @@ func (s *Service) noteEvents(events []bond.Event) {
 				signal(s.removals)
 			}
 		case bond.Accepted, bond.Disclaimed, bond.Moved:
-			if e.Node == s.self || bags.heldHere(e.Bag) {
+			if (e.Node == s.self || bags.heldHere(e.Bag)) && s.isDue(bags, e) {
 				s.duties.add(quickLane, e.CID)
 			}
 		case bond.Committed:
@@ -93,6 +94,16 @@ func (s *Service) noteEvents(events []bond.Event) {
 			}
 		}
 	}
+}
+
+// isDue spares the workers the many events that leave nothing to do.
+func (s *Service) isDue(bags *bagCache, e bond.Event) bool {
+	c, err := bags.view.BySerial(e.Serial)
+	if err != nil {
+		return !errors.Is(err, fault.NotFound)
+	}
+	due, err := s.dutyOf(bags, c)
+	return due != nothingDue || err != nil
 }
 
 // makePasses goes through the ledger whenever events are not enough.

@@ -118,14 +118,18 @@ func (s *Service) serve(c *stream.Conn, root cid.Cid, guard func() error, have f
 		if err != nil {
 			return verdict{}, stream.Error(err)
 		}
-		if refusal := guard(); refusal != nil {
+		block, missing := cas.Block{}, error(fault.NotFound)
+		refusal := guard()
+		if reader != nil && refusal == nil {
+			block, missing = reader.Block(id)
+		}
+		if errors.Is(missing, fault.Unavailable) { // an outage is not a loss
+			refusal = fault.Unavailable.Errorf("it cannot reach its store now")
+		}
+		if refusal != nil {
 			err := errors.Join(c.W.WriteByte(answerRefused), stream.Send(c, fault.ToWire(refusal)))
 			c.Drain(maxWindow) // a reset now would take the reason with it
 			return verdict{}, err
-		}
-		block, missing := cas.Block{}, error(fault.NotFound)
-		if reader != nil {
-			block, missing = reader.Block(id)
 		}
 		if missing == nil {
 			err = s.sendBlock(c, id, block)
@@ -162,6 +166,9 @@ func receiveBlock(c *stream.Conn, id cid.Cid) (cas.Block, error) {
 		return cas.Block{}, fault.NotFound
 	case n == answerRefused:
 		reason, err := stream.Receive[fault.Wire](c)
+		if reason.Kind == fault.Unavailable {
+			return cas.Block{}, reason.Err()
+		}
 		return cas.Block{}, cmp.Or(err, fault.Refused.Errorf("it refuses: %v", reason.Err()))
 	case n-answerBlock > cas.MaxBlockSize:
 		return cas.Block{}, fault.Unavailable.Errorf("it announced a block of %d bytes, over the limit of %d", n-answerBlock, cas.MaxBlockSize)

@@ -29,6 +29,7 @@ const (
 	locateProtocol  = "locate/1"
 	alertProtocol   = "alert/1"
 	cacheProtocol   = "cache/1"
+	confirmProtocol = "confirm/1"
 	inquiryProtocol = "inquiry/1"
 )
 
@@ -93,7 +94,7 @@ func New(c Config) *Service {
 		alerts:   newAlertLimits(),
 		duties:   newDuties(),
 		jobs:     jobs{active: map[cid.Cid]*job{}},
-		room:     room{bags: map[bond.BagID]bool{}},
+		room:     room{unstored: map[bond.Serial]unstored{}},
 		removals: make(chan struct{}, 1),
 		pushes:   semaphore.NewWeighted(pushBudget),
 		caching:  make(chan cid.Cid, maxQueuedCaching),
@@ -114,6 +115,7 @@ func (s *Service) Run(ctx context.Context) error {
 	s.server.Handle(alertProtocol, s.handleAlert)
 	s.server.Handle(cacheProtocol, s.handleCache)
 	s.server.Handle(inquiryProtocol, s.handleInquiry)
+	s.server.Handle(confirmProtocol, s.handleConfirm)
 	s.server.Go(s.watchLiveness)
 	s.server.Go(s.auditOthers)
 	s.server.Go(s.reconcile)

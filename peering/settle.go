@@ -18,6 +18,7 @@ const smallObject = 1 << 20
 
 var (
 	errAwaitingUpload = errors.New("it waits for the upload")
+	errUnderWay       = errors.New("it is being copied already")
 	// errOtherLane ends a try that has been handed on.
 	errOtherLane = errors.New("the object is queued again")
 )
@@ -88,8 +89,8 @@ func (s *Service) work(ctx context.Context, l lane) {
 		case err == nil:
 			s.duties.done(id)
 		case errors.Is(err, errOtherLane) || ctx.Err() != nil:
-		case s.duties.postpone(id, err) && !errors.Is(err, errAwaitingUpload):
-			s.log.Warn("cannot copy an object that this node owes; will try again", "cid", id, "err", err)
+		case s.duties.postpone(id, err) && !errors.Is(err, errAwaitingUpload) && !errors.Is(err, errUnderWay):
+			s.log.Warn("cannot bring an object in line with the ledger; will try again", "cid", id, "err", err)
 		}
 	}
 }
@@ -102,6 +103,9 @@ func (s *Service) settle(ctx context.Context, l lane, id cid.Cid) error {
 	}
 	job, leave := s.jobs.join(id)
 	defer leave()
+	if len(job.turn) > 0 { // waiting for a long copy would take a worker from the rest
+		return errUnderWay
+	}
 	bags := s.newBagCache()
 	all, err := bags.view.ByCID(id)
 	if err != nil {
@@ -114,10 +118,14 @@ func (s *Service) settle(ctx context.Context, l lane, id cid.Cid) error {
 		}
 	}
 	var errs []error
+	// What had arrived of an object that is no longer owed would lie there for good.
+	if last := s.duties.trouble(id); last != nil && !slices.Contains(duties, mustFetch) {
+		errs = append(errs, s.store.Abandon(id, s.channel))
+	}
 	for i, c := range all {
 		switch duties[i] {
 		case mayShed:
-			tell(ctx, s, s.say.spare, job, c.Serial)
+			errs = append(errs, s.shed(ctx, l, job, c))
 		case mustFetch, mustAccept:
 			errs = append(errs, s.keepAndAccept(ctx, job, c, s.say.copied, func() error { return s.copy(ctx, l, job, c) }))
 		case nothingDue:
@@ -152,10 +160,7 @@ func (s *Service) copy(ctx context.Context, l lane, job *job, c bond.Commitment)
 			return handOn(searchLane)
 		}
 	}
-	switch {
-	case errors.Is(err, cas.ErrFull) && !c.Pending():
-		s.room.lacks(c)
-	case err != nil && c.Pending() && !errors.Is(err, cas.ErrFull):
+	if s.room.note(c, err); err != nil && c.Pending() && !errors.Is(err, cas.ErrFull) {
 		return errAwaitingUpload
 	}
 	if err != nil && slices.Contains(c.Accepted, s.self) {
@@ -175,15 +180,9 @@ func (s *Service) isLiaison(c bond.Commitment) bool {
 	return false
 }
 
-// sources returns the other nodes that the ledger says have c's object.
-func (s *Service) sources(c bond.Commitment) []peer.ID {
-	_, holders, _ := Accepted(s.ledger.View(), cas.Name{CID: c.Object.CID})
-	return slices.DeleteFunc(shuffled(holders), func(p peer.ID) bool { return p == s.self })
-}
-
-// nearSources returns those of them that are connected.
+// nearSources returns the connected nodes that have accepted c.
 func (s *Service) nearSources(c bond.Commitment) []peer.ID {
-	return slices.DeleteFunc(s.sources(c), func(p peer.ID) bool { return !s.net.Connected(p) })
+	return slices.DeleteFunc(shuffled(c.Accepted), func(p peer.ID) bool { return p == s.self || !s.net.Connected(p) })
 }
 
 // only offers these peers, and for a small object just the first.
@@ -209,7 +208,8 @@ func (s *Service) everySource(c bond.Commitment) finder {
 			offering(c, []peer.ID{c.Uploader})(ctx, add)
 			return
 		}
-		offering(c, append(s.sources(c), c.Damaged...))(ctx, add)
+		_, holders, _ := Accepted(s.ledger.View(), cas.Name{CID: c.Object.CID})
+		offering(c, append(shuffled(holders), c.Damaged...))(ctx, add)
 		_ = s.search(ctx, cas.Name{CID: c.Object.CID}, func(found claim) { add(found.source(c.Object.Size)) })
 	}
 }

@@ -28,7 +28,7 @@ func (a *app) channelCommand() *cobra.Command {
 	set := &cobra.Command{
 		Use:     "set KEY VALUE",
 		Short:   "Change one of the channel's settings (owner only)",
-		Long:    "Change one of the channel's settings. Only the owner may.\n`surety channel settings` lists the keys.\noffline-grace and public-reads are recorded, and nothing acts on them.",
+		Long:    "Change one of the channel's settings. Only the owner may.\n`surety channel settings` lists the keys.\npublic-reads is recorded, and nothing acts on it.",
 		Example: "  surety channel set replicas 4",
 		Args:    takes(2, 2),
 		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (map[string]string, error) {

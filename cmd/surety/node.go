@@ -7,7 +7,6 @@ import (
 	"io"
 	"log/slog"
 	"os"
-	"runtime/debug"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -24,10 +23,6 @@ import (
 
 // maxTyped bounds a phrase or a token read from stdin.
 const maxTyped = 64 << 10
-
-// softMemoryLimit makes the collector work harder, rather than let the heap
-// double while large files move. GOMEMLIMIT overrides it.
-const softMemoryLimit = 160 << 20
 
 type identity struct {
 	Account string `json:"account"`
@@ -126,7 +121,7 @@ func (a *app) runCommand() *cobra.Command {
 				o.Log = logger(slog.LevelDebug)
 			}
 			if os.Getenv("GOMEMLIMIT") == "" {
-				debug.SetMemoryLimit(softMemoryLimit)
+				go limitMemory(ctx)
 			}
 			d, err := daemon.Open(ctx, h, o)
 			if err != nil {

@@ -103,7 +103,7 @@ func (a *app) drainCommand() *cobra.Command {
 		}, showDrain),
 	}
 	c.Flags().BoolVar(&o.Force, "force", false, "leave even if too few providers stay for the full number of copies")
-	c.Flags().BoolVar(&cancel, "cancel", false, "stop draining, and stay a provider")
+	c.Flags().BoolVar(&cancel, "cancel", false, "stop draining, and stay a provider; the owner can also come back after it has left")
 	c.Flags().BoolVar(&o.NoWait, "no-wait", false, "begin, or show what is left, and return at once")
 	return c
 }

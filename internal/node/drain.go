@@ -49,9 +49,6 @@ func (n *Node) Drain(ctx context.Context, on string, o client.DrainOptions, obse
 		if err := c.ledger.Submit(ctx, n.keys.Account, drain); err != nil {
 			return client.Drain{}, err
 		}
-		if state, _ := c.ledger.View().Channel(); state.Owner == n.account {
-			observe.notice("warning: this account stays the channel's owner, and once it has left cannot be a provider again; `surety drain --cancel` stops that")
-		}
 	}
 	if o.NoWait {
 		return n.describeDrain(c.ledger.View())
@@ -88,7 +85,7 @@ func (n *Node) describeDrain(view bond.View) (client.Drain, error) {
 		}
 	case me.Leaving != bond.Staying:
 		d.State = draining
-	case me.State != bond.StateActive:
+	case me.State != bond.StateActive && me.State != bond.StateCandidate:
 		return d, fault.Refused.Errorf("the drain has ended, for this node is no active provider any more: its state is %s\nsee `surety members log`", me.State)
 	}
 	for c, err := range view.KeptBy(n.id, 0) {

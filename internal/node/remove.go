@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
@@ -145,7 +146,7 @@ func (r remover) plan(k catalog, name cas.Name) (p removalPlan, err error) {
 	mine := all.writable(r.account)
 	switch {
 	case r.keepsBags && !r.Force && r.atRisk(all, held):
-		return p, fault.Refused.Errorf("no other node has accepted %s, so this copy may be the only one\nput it on the channel first, or give --force", name)
+		return p, fault.Refused.Errorf("no provider within reach has accepted %s, so this copy may be the only one\nput it on the channel first, or give --force", name)
 	case r.keepsBags:
 		p.stays = mine
 	case r.bag.ID != 0:
@@ -183,10 +184,11 @@ func ambiguous(name cas.Name, mine entries) error {
 	return fault.Invalid.Errorf("%s lies in several bags; say which with --bag: %s", name, strings.Join(mine.bagLabels(), ", "))
 }
 
-// atRisk reports whether an object is meant to be on a channel, and no node is
-// on record as having it there. The user may have put it or got it.
+// atRisk reports whether an object is meant to be on a channel, and no active
+// provider has it there, or with a running node, none that can be reached. The user may have put it or got it.
 func (r remover) atRisk(all entries, held cas.Held) bool {
-	unheld := func(e entry) bool { return len(e.Accepted) == 0 }
+	reachable := func(p peer.ID) bool { return r.host == nil || p == r.id || r.host.Connected(p) }
+	unheld := func(e entry) bool { return !slices.ContainsFunc(e.serving, reachable) }
 	if mine := all.writable(r.account); len(mine) > 0 {
 		return slices.ContainsFunc(mine, unheld)
 	}

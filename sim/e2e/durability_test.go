@@ -300,3 +300,29 @@ func TestReassigningUnderWritesAndKills(t *testing.T) {
 	}
 	t.Logf("%d files, %d reassignments, %d kills", len(files), moves, kills)
 }
+
+func TestFullProviderGivesUpItsBag(t *testing.T) {
+	t.Parallel()
+	providers, members := newChannel(t, 2, 1)
+	owner, small, user := providers[0], providers[1], members[0]
+	ok(t, small.Stop())
+	ok(t, os.WriteFile(filepath.Join(small.Home, "config.toml"), []byte("quota = \"2MB\"\n"), 0o600))
+	ok(t, small.Start(t.Context()))
+	must(t, user, "bag", "create", "one", "--replicas", "1")
+	must(t, owner, "bag", "assign", "one", "1")
+	large, err := putOne(t.Context(), user, 7, "--bag", "one")
+	ok(t, err)
+
+	must(t, owner, "bag", "assign", "one", "2")
+	poll(t, "it says that it is full", func() bool { return recordOf(t, user, small).Full })
+	if bag := result[client.Bag](t, user, "bag", "show", "one"); !slices.Equal(bag.Holders, []string{owner.ID}) || !large.wholeOn(owner) {
+		t.Errorf("the bag ends as %+v", bag)
+	}
+
+	ok(t, owner.Stop())
+	poll(t, "the holder is missed", func() bool { return result[client.Status](t, user, "status").Channels[0].Reachable == 1 })
+	fails(t, user, 5, "may be the only one", "rm", "--local", large.URI)
+	ok(t, owner.Start(t.Context()))
+	must(t, user, "rm", large.URI)
+	poll(t, "it has room again", func() bool { return !recordOf(t, user, small).Full })
+}

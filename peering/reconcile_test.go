@@ -1,0 +1,74 @@
+package peering
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/cas"
+)
+
+func (n *testNode) commitment(o cas.Object) bond.Commitment {
+	n.t.Helper()
+	all, err := n.ledger.View().ByCID(o.CID)
+	ok(n.t, err)
+	return all[0]
+}
+
+func (n *testNode) rot(o cas.Object) {
+	n.t.Helper()
+	path, err := n.pathOf(cas.Name{CID: o.CID})
+	ok(n.t, err)
+	flip(n.t, path, 5)
+}
+
+func TestFewerReplicasKeepAWholeCopy(t *testing.T) {
+	w := newWorld(t, 2)
+	owner, other := w.providers[0], w.providers[1]
+	member := w.addMember()
+	large, small := member.put(random(1, 2*mib), 2), member.put(random(2, 1000), 2)
+	bag := member.commitment(large).Bag
+	other.stop()
+	owner.submit(bond.UpdateBag{Bag: bag, Replicas: new(bond.Replicas(1))})
+	owner.submit(bond.Assign{Bag: bag, Buckets: []bond.BucketID{2}})
+	eventually(t, "the spare holder asks in vain", func() bool { return owner.logged.count("has not confirmed its copy") >= 2 })
+	for _, o := range []cas.Object{large, small} {
+		if _, err := owner.pathOf(cas.Name{CID: o.CID}); err != nil || !slices.Contains(owner.commitment(o).Accepted, owner.self) {
+			t.Fatalf("the last live copy was given up: %v", err)
+		}
+	}
+}
+
+func TestObjectWithNoSourceHoldsUpNoOther(t *testing.T) {
+	w := newWorld(t, 1)
+	owner, member := w.providers[0], w.addMember()
+	hopeless := member.put(random(1, 1000), 1)
+	var sound []cas.Object
+	for i := range byte(5) {
+		sound = append(sound, member.put(random(2+i, 1000), 1))
+	}
+	member.stop()
+	owner.rot(hopeless)
+
+	late := w.addProvider()
+	for _, o := range sound {
+		late.awaitHolders(o, 2)
+	}
+	eventually(t, "health names it, and it alone", func() bool {
+		h, err := late.Health(t.Context())
+		ok(t, err)
+		return len(h.Short) == 1 && h.Short[0].Commitment.Object == hopeless && h.Short[0].Copies == 0 &&
+			strings.Contains(h.Short[0].Remedy, "finds no source") && strings.Contains(h.Short[0].Remedy, "put it again")
+	})
+
+	// Damage that nothing could mend is not held against its holder.
+	me, _ := late.record(owner)
+	r := &record{suspects: map[bond.Serial]*suspect{}}
+	for range 3 * auditMemory {
+		late.audit(t.Context(), me, r)
+	}
+	if r.guilty || len(r.suspects) > 0 {
+		t.Fatalf("the record is %+v", r)
+	}
+}
