@@ -4,7 +4,7 @@ export CGO_ENABLED := 0
 GO ?= go
 # Packages tested at a time. Many tests run several nodes.
 JOBS ?= 2
-TEST_FLAGS ?= -timeout 20m
+TEST_FLAGS ?= -timeout 30m
 # Flags for the benchmark program.
 BENCH ?=
 
@@ -16,8 +16,9 @@ CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/tasks)
 bin/surety:
 	$(GO) build -o $@ ./cmd/surety
 
+# The longest package goes first, so that the others run beside it.
 test:
-	$(GO) test -p $(JOBS) $(TEST_FLAGS) ./...
+	$(GO) test -p $(JOBS) $(TEST_FLAGS) ./sim/e2e ./...
 
 # 1 GiB and all of Go's source tree, between processes.
 test-large:

@@ -138,10 +138,10 @@ func scrubFor(t *testing.T, s *Store, rate int64, d time.Duration) {
 
 func TestScrub(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		const rate = 100_000 // each file takes 10 s, and its opening a third of one
+		const rate = 100_000 // each file takes 10⅓ s, with its opening
 		s, contents := newStore(t), map[Object][]byte{}
 		for i := range 4 {
-			data := random(byte(i), 1_000_000)
+			data := random(byte(i), 1_033_000-objectCost)
 			contents[putBytes(t, s, data, mine)] = data
 		}
 		var order []Object

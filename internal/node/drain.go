@@ -160,8 +160,9 @@ func (n *Node) neededCopy(view bond.View) error {
 		case len(bag.Holders) < bag.Copies:
 			return fmt.Errorf("bag %s is to have %d copies, and only %d other providers take it; let another join, or leave fewer with `surety drain --force`",
 				bagLabel(bag), bag.Copies, len(bag.Holders))
+		default:
+			return fmt.Errorf("%s have yet to confirm their copies of %s", strings.Join(withNodes(nil, bag.Holders...), " and "), c.Object.CID)
 		}
-		break
 	}
 	return nil
 }

@@ -27,6 +27,7 @@ const patience = 2 * time.Minute
 type Node struct {
 	Binary, Home string
 	ID           string
+	port         int
 	*Process
 }
 
@@ -72,7 +73,13 @@ func JSON[R any](ctx context.Context, n *Node, args ...string) (result R, _ erro
 // Start runs the node on loopback, and returns once it answers. It logs to
 // node.log in its home.
 func (n *Node) Start(ctx context.Context) (err error) {
-	cmd := n.Command(context.WithoutCancel(ctx), "run", "--listen", "/ip4/127.0.0.1/tcp/0", "--listen", "/ip4/127.0.0.1/udp/0/quic-v1")
+	if n.port == 0 {
+		if n.port, err = freePort(); err != nil {
+			return err
+		}
+	}
+	cmd := n.Command(context.WithoutCancel(ctx), "run",
+		"--listen", fmt.Sprintf("/ip4/127.0.0.1/tcp/%d", n.port), "--listen", fmt.Sprintf("/ip4/127.0.0.1/udp/%d/quic-v1", n.port))
 	if n.Process, err = Spawn(cmd, filepath.Join(n.Home, "node.log")); err != nil {
 		return err
 	}
