@@ -162,9 +162,9 @@ func TestScrub(t *testing.T) {
 		wantDamaged(t, s, order[3])
 		equal(t, "the lost record is back", onDisk(s.path(recordName(order[2].CID))), true)
 
-		// The pass took 31 s, so the rest takes ten minutes.
+		// The pass took 34 s, so the rest takes eleven minutes.
 		s = reopen(t, s)
-		scrubFor(t, s, rate, 9*time.Minute)
+		scrubFor(t, s, rate, 10*time.Minute)
 		wantDamaged(t, s, order[3])
 		scrubFor(t, s, rate, 2*time.Minute)
 		wantDamaged(t, s, order[0], order[3])

@@ -24,7 +24,8 @@ func must(t *testing.T, err error) {
 }
 
 func open(dir string) (*pebble.DB, error) {
-	return Open(dir, &pebble.Options{FormatMajorVersion: pebble.FormatTableFormatV6}, slog.New(slog.DiscardHandler), nil)
+	// With no compactions, the files of an open database stay as they are.
+	return Open(dir, &pebble.Options{FormatMajorVersion: pebble.FormatTableFormatV6, DisableAutomaticCompactions: true}, slog.New(slog.DiscardHandler), nil)
 }
 
 const pairs = 50
