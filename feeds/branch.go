@@ -55,7 +55,7 @@ func (s *Service) leaveBranch(ctx context.Context, f *fork, asked bool) (d Dropp
 	b, ours := s.branchesAt(ctx, holders, f.Ref, f.position()), f.Ours.hash(f.Ref)
 	with, against := len(b[ours]), len(b[b.largest(ours)])
 	outvoted := against > with || against > 0 && against == with && slices.Contains(holders, s.self)
-	if against < majority(holders) && !(asked && outvoted) {
+	if against < majority(holders) && (!asked || !outvoted) {
 		return d, nil
 	}
 	// An append under way would take the other branch's entries for its own.

@@ -2,17 +2,13 @@ package feeds
 
 import (
 	"crypto/ed25519"
-	"crypto/sha1"
 	"crypto/x509"
 	"encoding/hex"
 	"encoding/json"
 	"encoding/pem"
-	"fmt"
 	"net/url"
 	"os"
 	"testing"
-
-	"github.com/surety-store/surety/internal/kachery/canon"
 )
 
 func TestKacherysNames(t *testing.T) {
@@ -28,16 +24,12 @@ func TestKacherysNames(t *testing.T) {
 	id := IDOf(ed25519.NewKeyFromSeed(seed))
 	der, err := x509.MarshalPKIXPublicKey(ed25519.PublicKey(id[:]))
 	ok(t, err)
-	if public := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}); id.String() != golden.Feed || string(public) != golden.PEM || len(golden.Subfeeds) != 7 {
+	if public := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}); id.String() != golden.Feed || string(public) != golden.PEM || len(golden.Subfeeds) != 5 {
 		t.Fatalf("the feed is %s, or %s, with %d subfeeds", id, public, len(golden.Subfeeds))
 	}
 	for _, s := range golden.Subfeeds {
 		var name string
-		if json.Unmarshal([]byte(s.Name), &name) != nil { // a name that is no string goes into a URI as its hash
-			text, err := canon.Python([]byte(s.Name))
-			ok(t, err)
-			name = fmt.Sprintf("~%x", sha1.Sum(text))
-		}
+		ok(t, json.Unmarshal([]byte(s.Name), &name))
 		if ref, err := ParseURI(id.URI() + "/" + url.PathEscape(name)); err != nil || ref.Subfeed.String() != s.Hash {
 			t.Errorf("%s gives %s, want %s: %v", s.Name, ref.Subfeed, s.Hash, err)
 		}

@@ -134,11 +134,12 @@ func (s *Service) audit(ctx context.Context, m bond.Member, r *record) {
 		return
 	}
 	s.judge(m, r, missing)
-	if !onProbation(m) {
+	switch {
+	case !onProbation(m):
 		s.maintain(r.last, r.guilty)
-	} else if r.clean >= cleanAudits {
+	case r.clean >= cleanAudits:
 		s.vouched.Store(m.Node, m.Strikes)
-	} else {
+	default:
 		s.vouched.Delete(m.Node)
 	}
 }

@@ -122,14 +122,14 @@ func (s *Service) awaitAcceptance(ctx context.Context, all []bond.Commitment, ho
 		} else if err != nil {
 			return err
 		}
-		overdue := time.Since(news) > acceptWait
-		if len(c.Accepted) >= len(holders[i]) {
+		switch {
+		case len(c.Accepted) >= len(holders[i]):
 			i, news = i+1, time.Now()
 			continue
-		} else if len(c.Accepted) > 0 && time.Since(news) > ledgerLag {
+		case len(c.Accepted) > 0 && time.Since(news) > ledgerLag:
 			i++
 			continue
-		} else if overdue {
+		case time.Since(news) > acceptWait:
 			return fault.Unavailable.Errorf("%s is on a holder's disk, but the ledger has not recorded that\nsee `surety status`, and put it again", c.Object.CID)
 		}
 		select {

@@ -18,9 +18,10 @@ import (
 	"github.com/surety-store/surety/internal/sign"
 )
 
+const eraPurpose sign.Purpose = "era/1"
+
 const (
-	eraPurpose sign.Purpose = "era/1"
-	eraFile                 = "era"
+	eraFile = "era"
 	// maxEndings is how many earlier eras a recovery describes.
 	maxEndings  = 8
 	maxRecovery = 8 << 10

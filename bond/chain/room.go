@@ -57,7 +57,7 @@ func (c *Chain) withRoom(ctx context.Context, consent func() error) error {
 // room, and makes some for it. CometBFT's log is the one file whose writes
 // cannot wait; each session begins by mending it.
 func (c *Chain) outlasts(cause error) bool {
-	if !lacksRoom(cause) || c.replica != nil && c.replica.disk.db.failed.Load() {
+	if !lacksRoom(cause) || c.replica != nil && c.disk.db.failed.Load() {
 		return false
 	}
 	select {

@@ -14,25 +14,17 @@ import (
 // refuses: the last of duplicate keys wins, a number past float64 is null, and
 // a lone surrogate stays an escape. A key named __proto__ is like any other.
 func JSON(raw []byte) ([]byte, error) {
-	return form{compare: byCodeUnit, number: ecmaNumber}.rewrite(raw)
-}
-
-// Python returns what Python's json module writes for raw with sorted keys and
-// compact separators: only ASCII, exact integers, and 1.0 kept as a float.
-func Python(raw []byte) ([]byte, error) {
-	return form{compare: slices.Compare[[]rune], number: pythonNumber, ascii: true}.rewrite(raw)
+	return form{number: ecmaNumber}.rewrite(raw)
 }
 
 // Exact is JSON without its losses: numbers keep their whole decimal value, as
 // digits and an exponent, and duplicate keys stay, in their order.
 func Exact(raw []byte) ([]byte, error) {
-	return form{compare: byCodeUnit, number: exactNumber, duplicates: true}.rewrite(raw)
+	return form{number: exactNumber, duplicates: true}.rewrite(raw)
 }
 
 type form struct {
-	compare    func(a, b []rune) int
 	number     func(literal string) string
-	ascii      bool
 	duplicates bool
 }
 
@@ -47,7 +39,7 @@ func (f form) rewrite(raw []byte) ([]byte, error) {
 func (f form) value(out []byte, v value) []byte {
 	switch v.kind {
 	case '"':
-		return f.text(out, v.text)
+		return appendText(out, v.text)
 	case '[':
 		out = append(out, '[')
 		for i, item := range v.items {
@@ -67,21 +59,21 @@ func (f form) value(out []byte, v value) []byte {
 }
 
 func (f form) object(out []byte, members []item) []byte {
-	slices.SortStableFunc(members, func(a, b item) int { return f.compare(a.key, b.key) })
+	slices.SortStableFunc(members, func(a, b item) int { return byCodeUnit(a.key, b.key) })
 	out = append(out, '{')
 	for i, m := range members {
 		last := i == len(members)-1
 		if !last && !f.duplicates && slices.Equal(m.key, members[i+1].key) {
 			continue
 		}
-		if out = f.value(append(f.text(out, m.key), ':'), m.value); !last {
+		if out = f.value(append(appendText(out, m.key), ':'), m.value); !last {
 			out = append(out, ',')
 		}
 	}
 	return append(out, '}')
 }
 
-func (f form) text(out []byte, s []rune) []byte {
+func appendText(out []byte, s []rune) []byte {
 	out = append(out, '"')
 	for _, r := range s {
 		switch {
@@ -89,10 +81,7 @@ func (f form) text(out []byte, s []rune) []byte {
 			out = append(out, '\\', byte(r))
 		case r >= '\b' && r <= '\r' && r != '\v':
 			out = append(out, '\\', "btnvfr"[r-'\b'])
-		case f.ascii && r > 0xffff:
-			high, low := utf16.EncodeRune(r)
-			out = fmt.Appendf(out, `\u%04x\u%04x`, high, low)
-		case r < ' ' || f.ascii && r > '~' || utf16.IsSurrogate(r):
+		case r < ' ' || utf16.IsSurrogate(r):
 			out = fmt.Appendf(out, `\u%04x`, r)
 		default:
 			out = utf8.AppendRune(out, r)

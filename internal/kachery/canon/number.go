@@ -2,7 +2,6 @@ package canon
 
 import (
 	"cmp"
-	"math"
 	"strconv"
 	"strings"
 
@@ -16,27 +15,6 @@ func ecmaNumber(literal string) string {
 		return "null"
 	}
 	return written
-}
-
-func pythonNumber(literal string) string {
-	if literal == "-0" {
-		return "0"
-	} else if !strings.ContainsAny(literal, ".eE") {
-		return literal
-	}
-	f, _ := strconv.ParseFloat(literal, 64) // infinite if it is out of range
-	switch size := math.Abs(f); {
-	case math.IsInf(f, 1):
-		return "Infinity"
-	case math.IsInf(f, -1):
-		return "-Infinity"
-	case size >= 1e16 || size != 0 && size < 1e-4:
-		return strconv.FormatFloat(f, 'e', -1, 64)
-	case f == math.Trunc(f):
-		return strconv.FormatFloat(f, 'f', 1, 64)
-	default:
-		return strconv.FormatFloat(f, 'f', -1, 64)
-	}
 }
 
 // exactNumber writes digits with no zero at either end, "e" and an exponent.

@@ -15,8 +15,8 @@ import (
 
 	"github.com/surety-store/surety/internal/durable"
 	"github.com/surety-store/surety/internal/fault"
-	"github.com/surety-store/surety/internal/room"
 	"github.com/surety-store/surety/internal/kachery/canon"
+	"github.com/surety-store/surety/internal/room"
 )
 
 // The limits, in bytes of JSON. kachery's daemon took about 100 kB for both together.
