@@ -7,9 +7,11 @@ import (
 )
 
 const (
-	// stepsPerBlock bounds the objects that a block moves or deletes for chores, so
-	// that the transactions in it hardly wait. Each such block calls for the next.
+	// stepsPerBlock bounds the objects that a transaction moves or deletes itself,
+	// and the bags that a block moves, so that other transactions hardly wait.
 	stepsPerBlock = 64
+	// purgedPerStep is how many void records cost as much as one object.
+	purgedPerStep = 8
 	// maxCounted bounds the objects whose sizes a Move adds up.
 	maxCounted = 50_000
 )
@@ -35,7 +37,7 @@ func (b Bag) busy() error {
 // takes part in one queued chore at a time.
 func (l *ledger) start(c chore, s Selection) error {
 	c.Last, _ = get[Serial](l.state, keyLastSerial)
-	if l.advance(&c, s) {
+	if l.advance(&c, s, stepsPerBlock) {
 		return nil
 	}
 	c.ID = l.next(keyLastChore)
@@ -69,9 +71,12 @@ func (l *ledger) purge(prefix key) {
 
 // doChores takes the oldest chore one block's share further.
 func (l *ledger) doChores() {
+	if l.block.Steps <= 0 {
+		return
+	}
 	for _, c := range take(each[chore](l.state, keyChores), 1) {
 		s, _ := get[Selection](l.state, keySelections.number(c.ID))
-		if !l.advance(&c, s) {
+		if !l.advance(&c, s, l.block.Steps) {
 			put(l, keyChores.number(c.ID), c)
 			return
 		}
@@ -84,19 +89,19 @@ func (l *ledger) doChores() {
 	}
 }
 
-// advance does a block's share of a chore, and reports whether it is finished.
-func (l *ledger) advance(c *chore, s Selection) (finished bool) {
+// advance does so many steps of a chore, and reports whether it is finished.
+func (l *ledger) advance(c *chore, s Selection, steps int) (finished bool) {
 	if c.Purge != nil {
-		keys := l.keys(key(c.Purge), bagsPerBlock)
+		keys := l.keys(key(c.Purge), steps*purgedPerStep)
 		for _, k := range keys {
 			l.remove(k)
 		}
-		return len(keys) < bagsPerBlock
+		return len(keys) < steps*purgedPerStep
 	}
 	selection, _ := s.runs()
-	due, bags := take(l.selected(c.From, selection, c.Next, c.Last), stepsPerBlock+1), bagCache{}
+	due, bags := take(l.selected(c.From, selection, c.Next, c.Last), steps+1), bagCache{}
 	for i, entry := range due {
-		if c.Next = entry.Serial; i == stepsPerBlock {
+		if c.Next = entry.Serial; i == steps {
 			return false
 		}
 		l.step(c, l.commitment(entry.Serial), bags)

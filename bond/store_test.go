@@ -90,7 +90,7 @@ func TestStoreFailureIsNeverARefusal(t *testing.T) {
 		"revive":       func(s Store) error { _, err := Revive(s, w.block, w.owner.on("new").binding(w.id)); return err },
 		"source":       func(s Store) error { return NewView(s).MaySource(p[1].node, 1) },
 		"begin": func(s Store) error {
-			_, err := Begin(s, Block{Height: 999, Time: w.block.Time.add(15 * day), DoubleSigners: []ValidatorKey{p[1].validator}})
+			_, err := Begin(s, Block{Height: 999, Steps: stepsPerBlock, Time: w.block.Time.add(15 * day), DoubleSigners: []ValidatorKey{p[1].validator}})
 			return err
 		},
 		"list": func(s Store) (last error) {

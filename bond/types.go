@@ -159,4 +159,5 @@ type Block struct {
 	Time          Time
 	Signers       []ValidatorKey // signed the last commit
 	DoubleSigners []ValidatorKey // proven by this block to have signed twice
+	Steps         int            // objects that it moves or deletes for the oldest chore; its proposer chooses
 }

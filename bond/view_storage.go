@@ -88,6 +88,11 @@ func (v View) BagsOf(holder peer.ID) ([]BagID, error) {
 	})
 }
 
+// Busy reports whether a chore waits for blocks with Steps.
+func (v View) Busy() (bool, error) {
+	return read(v, func(s *state) bool { return len(take(each[chore](s, keyChores), 1)) > 0 })
+}
+
 // Placing reports whether a round of placement has yet to reach some bags.
 func (v View) Placing() (bool, error) {
 	return read(v, func(s *state) bool {

@@ -114,7 +114,7 @@ type world struct {
 func newWorld(t tester, providers int) *world {
 	t.Helper()
 	g := testGenesis()
-	w := &world{t: t, store: newMemory(), id: g.ID(), block: Block{Time: g.Time}, owner: newActor("owner")}
+	w := &world{t: t, store: newMemory(), id: g.ID(), block: Block{Time: g.Time, Steps: stepsPerBlock}, owner: newActor("owner")}
 	w.View, w.providers = NewView(w.store), []actor{w.owner}
 	wantFault(t, Init(w.store, g), fault.None, "")
 	w.advance(time.Second)

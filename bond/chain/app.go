@@ -22,15 +22,19 @@ const codeRefused = 1
 // the other methods, which are called one at a time.
 type app struct {
 	abci.BaseApplication
-	chain *Chain
-	keys  map[string]bond.ValidatorKey // by CometBFT's address
+	chain  *Chain
+	shifts *shifts
+	keys   map[string]bond.ValidatorKey // by CometBFT's address
 
 	// The block between FinalizeBlock and Commit.
-	head   Head
-	events []bond.Event
+	head     Head
+	events   []bond.Event
+	endShift func()
 }
 
-func newApp(c *Chain) *app { return &app{chain: c, keys: map[string]bond.ValidatorKey{}} }
+func newApp(c *Chain, s *shifts) *app {
+	return &app{chain: c, shifts: s, keys: map[string]bond.ValidatorKey{}}
+}
 
 func (a *app) Info(context.Context, *abci.RequestInfo) (*abci.ResponseInfo, error) {
 	tip := a.chain.tip.Load()
@@ -48,6 +52,9 @@ func (a *app) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.Respon
 	tip := a.chain.tip.Load()
 	if own, _ := tip.power(a.chain.self); own == 0 {
 		return refused, nil
+	}
+	if stepsIn(req.Tx) > 0 && a.shifts.due(req.Tx, tip) {
+		return &abci.ResponseCheckTx{}, nil
 	}
 	tx, err := bond.ParseTx(a.chain.id, req.Tx)
 	if err != nil {
@@ -68,6 +75,7 @@ func (a *app) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (
 }
 
 func (a *app) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit, error) {
+	defer a.endShift()
 	if err := a.commit(); err != nil {
 		return nil, a.fatal(err)
 	}
@@ -90,6 +98,7 @@ func (a *app) finalize(req *abci.RequestFinalizeBlock) (*abci.ResponseFinalizeBl
 	if err != nil {
 		return nil, err
 	}
+	a.endShift = a.shifts.begin(block.Steps)
 	before := c.tip.Load()
 	validators := before.validators
 	a.events = nil
@@ -172,6 +181,9 @@ func (a *app) commit() error {
 
 func (a *app) block(req *abci.RequestFinalizeBlock) (bond.Block, error) {
 	b := bond.Block{Height: a.head.Height, Time: a.head.Time}
+	for _, entry := range req.Txs {
+		b.Steps = max(b.Steps, stepsIn(entry))
+	}
 	for _, vote := range req.DecidedLastCommit.Votes {
 		if vote.BlockIdFlag == cmtproto.BlockIDFlagCommit {
 			key, err := a.keyOf(vote.Validator, req.Height-1)

@@ -230,7 +230,7 @@ func TestBlockReachesTheRules(t *testing.T) {
 		}},
 		Misbehavior: []abci.Misbehavior{{Type: abci.MisbehaviorType_DUPLICATE_VOTE, Validator: validator(other), Height: int64(head.Height)}},
 	}
-	a := newApp(owner.Chain)
+	a := newApp(owner.Chain, new(shifts))
 	res, err := a.FinalizeBlock(t.Context(), req)
 	check(t, err)
 	for i, want := range []uint32{codeRefused, 0, codeRefused} {

@@ -83,6 +83,7 @@ type engine struct {
 	reactor   *pacedReactor
 	evidence  *evidence.Reactor
 	pool      youngPool
+	shifts    shifts
 	services  []service.Service // started, to be stopped
 
 	admitting sync.Mutex // without its cache, the mempool tells duplicates only one at a time
@@ -93,7 +94,7 @@ type engine struct {
 // caller must call close, also after an error.
 func (e *engine) open(ctx context.Context, c *Chain) error {
 	log := logger{chain: c, session: ctx}
-	conns := proxy.NewAppConns(proxy.NewConnSyncLocalClientCreator(newApp(c)), proxy.NopMetrics())
+	conns := proxy.NewAppConns(proxy.NewConnSyncLocalClientCreator(newApp(c, &e.shifts)), proxy.NopMetrics())
 	bus := types.NewEventBus()
 	for _, s := range []service.Service{conns, bus} {
 		if err := s.Start(); err != nil {

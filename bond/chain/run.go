@@ -170,6 +170,7 @@ func (c *Chain) consent(ctx context.Context, e *engine, net *p2p.Channel, gossip
 	for _, t := range gossip {
 		work(func() error { return c.listen(ctx, t, e) })
 	}
+	work(func() error { return c.askForShifts(ctx, e, f) })
 	work(func() error { return newFollower(c, f, h, net).run(ctx) })
 
 	consensusDone := make(chan struct{})

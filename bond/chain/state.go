@@ -22,10 +22,10 @@ const (
 	// It holds the nodes of a few large blocks, which pruning reads again.
 	cachedNodes = 50_000
 	// Versions are worth deleting once there are pruneStep of them, or they have
-	// pruneWrites writes. A commit stops at twice either, so that a backlog
-	// never holds up a block.
+	// pruneWrites writes. A commit stops at twice either, beyond twice its own
+	// writes, so that a backlog never holds up a block.
 	pruneStep   = 32
-	pruneWrites = 500
+	pruneWrites = 50
 	// viewLife is how long a snapshot holds up pruning once it is not the last.
 	viewLife = 15 * time.Minute
 )
@@ -137,8 +137,8 @@ func (s *state) release(current int) {
 // prune deletes some of the versions older than any snapshot in use.
 func (s *state) prune() error {
 	s.release(1)
-	keep, writes := s.oldest, 0
-	for ; keep < min(s.held[0].version-1, s.oldest+2*pruneStep) && writes < 2*pruneWrites; keep++ {
+	keep, writes, most := s.oldest, 0, 2*(pruneWrites+s.writes[s.tree.Version()-1])
+	for ; keep < min(s.held[0].version-1, s.oldest+2*pruneStep) && writes < most; keep++ {
 		writes += s.writes[keep]
 	}
 	if keep < s.oldest+pruneStep && writes < pruneWrites {

@@ -60,8 +60,8 @@ func (n *Node) inNoBag(c *channel, ids []cid.Cid) (free []cid.Cid, _ error) {
 	return free, nil
 }
 
-// freeAtOnce is how many copies are released between two signs of progress.
-const freeAtOnce = 1000
+// freeAtOnce is how many copies are released together. Other writes wait for their sync.
+const freeAtOnce = 128
 
 // free is releaseAll with progress.
 func (n *Node) free(ctx context.Context, ids []cid.Cid, h cas.Hold, observe Observer) error {
