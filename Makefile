@@ -10,7 +10,7 @@ BENCH ?=
 
 CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/tasks)
 
-.PHONY: bin/surety test test-large test-system test-race docs lint demo bench clean
+.PHONY: bin/surety test test-large test-system test-race docs lint demo bench soak clean
 
 # Phony, since go knows best what is out of date.
 bin/surety:
@@ -46,6 +46,13 @@ bench: bin/surety bin/tools/ipfs
 		echo "make bench needs rsync: install it with 'apt-get install rsync', 'dnf install rsync' or 'brew install rsync'" >&2; \
 		exit 1; }
 	$(GO) run ./sim/bench -surety bin/surety -ipfs bin/tools/ipfs $(BENCH)
+
+# Every scenario runs, also after one has failed.
+soak: bin/surety
+	@status=0; for name in $$(bin/surety sim list | cut -d' ' -f1); do \
+		seeds=20; [ $$name != chaos ] || seeds=100; \
+		bin/surety sim run $$name --sweep seed=1..$$seeds --jobs $(JOBS) || status=1; \
+	done; exit $$status
 
 clean:
 	rm -rf bin

@@ -9,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/stream"
 )
 
 // Reading says which entries to read.
@@ -166,12 +167,42 @@ func (s *Service) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entr
 			return shortfall(answers, "cannot read %s from entry %d: %d of its %d holders can be used now", ref, c.next, ready, len(holders))
 		}
 		c.Notice(fmt.Sprintf("warning: %d of the feed's %d holders answered, so there may be newer entries", ready, len(holders)))
+	} else if !o.Follow && !s.confirm(ctx, c, holders, answers) {
+		c.Notice("warning: the last of these entries are not on a majority of the feed's holders yet, so another reader may not see them")
 	}
 	if o.Follow {
 		c.Following()
 		return finished(s.follow(ctx, c))
 	}
 	return nil
+}
+
+// confirm reports whether a majority of the holders has all that c was given,
+// so that no later read shows less. An append that is under way, or whose writer
+// died, has not seen to that, so it passes the entries on itself.
+func (s *Service) confirm(ctx context.Context, c *cursor, holders []peer.ID, answers []answer) bool {
+	has := func(a answer) bool { return a.ready() && a.Head.Length >= c.next }
+	ours, _ := s.store.head(s.scope, c.ref) // with none it has nothing to pass on
+	if c.next == c.From || count(answers, has) >= majority(holders) {
+		return true
+	} else if ours.Length < c.next && !slices.ContainsFunc(answers, has) {
+		return false // they were written off the channel
+	}
+	ctx, cancel := context.WithTimeout(ctx, confirmPatience)
+	defer cancel()
+	for {
+		for _, a := range answers {
+			if a.ok() && !has(a) && ours.Length >= c.next {
+				s.server.Go(func(ctx context.Context) { _, _ = s.pushToLaggard(ctx, a.peer, c.ref, a.Head.Length) })
+			}
+		}
+		holders, _ = holdersOf(s.ledger.View(), c.ref.Feed) // with none there is no majority
+		if answers = s.survey(ctx, holders, query{Ref: c.ref}, majority(holders), has); count(answers, has) >= majority(holders) {
+			return true
+		} else if !stream.Sleep(ctx, newHolderPoll) {
+			return false
+		}
+	}
 }
 
 // gather gives c what this node and the holders have. If too few of those

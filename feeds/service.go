@@ -27,6 +27,8 @@ const (
 	// are needed for a majority.
 	appendPatience, readPatience = 30 * time.Second, 10 * time.Second
 	newHolderPoll                = 50 * time.Millisecond
+	// confirmPatience is how long a read waits for a majority to have what it gave.
+	confirmPatience = 3 * time.Second
 )
 
 // Config is what a Service works with.

@@ -5,12 +5,14 @@
 package p2p
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
+	"net"
 	"os"
 	"slices"
 	"sync"
@@ -52,6 +54,13 @@ type Config struct {
 	Listen   []multiaddr.Multiaddr // TCP or QUIC; there is no default
 	Announce []multiaddr.Multiaddr // further addresses at which peers can reach it
 	Log      *slog.Logger          // nil for none
+	// Dialer makes the TCP connections; nil for the system's. Simulations use it to shape links.
+	Dialer Dialer
+}
+
+// Dialer is what a net.Dialer does.
+type Dialer interface {
+	DialContext(ctx context.Context, network, address string) (net.Conn, error)
 }
 
 // Host is a node's identity and connections, shared by all of its channels.
@@ -118,12 +127,14 @@ func (h *Host) build(key crypto.PrivKey, cfg Config) (host.Host, error) {
 	muxer.MaxStreamWindowSize = streamWindow
 	muxer.KeepAliveInterval = keepAlive
 	announce := slices.Clone(cfg.Announce)
+	dialer := cmp.Or[Dialer](cfg.Dialer, new(net.Dialer))
 	inner, err := libp2p.New(
 		libp2p.Identity(key),
 		libp2p.UserAgent("surety"),
 		libp2p.NoListenAddrs,
 		// With SO_REUSEPORT, two nodes could bind one port and split its callers.
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
+		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport(),
+			tcp.WithDialerForAddr(func(multiaddr.Multiaddr) (tcp.ContextDialer, error) { return dialer, nil })),
 		libp2p.Transport(quic.NewTransport),
 		libp2p.Security(tls.ID, tls.New),
 		libp2p.Muxer(yamux.ID, &muxer),

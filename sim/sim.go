@@ -1,87 +1,172 @@
-// Package sim runs scenarios on real nodes, many in one process, on loopback.
-// A node misbehaves only through what this package wraps around it.
+// Package sim runs scenarios on real nodes, many in one process, on loopback,
+// and checks what their users saw. A node misbehaves only through what this
+// package puts around it. docs/simulation.md describes the scenarios' files.
 package sim
 
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/text"
-)
-
-// The number of nodes: a member, a liar, and the rest providers.
-const (
-	DefaultNodes = 6
-	minNodes     = 3
-	maxNodes     = 50
+	"github.com/surety-store/surety/sim/internal/play"
+	"github.com/surety-store/surety/sim/internal/scenario"
 )
 
 // Scenario is something that can be run.
 type Scenario struct {
 	Name    string `json:"name"`
 	Summary string `json:"summary"`
+	Source  string `json:"source"` // its TOML
 }
 
-// Scenarios lists what Run knows.
-func Scenarios() []Scenario {
-	return []Scenario{{"liar", "a bonded member serves wrong bytes, and two thirds of the providers burn its bond"}}
+// Scenarios lists those that are built in.
+func Scenarios() (all []Scenario) {
+	for _, name := range scenario.Builtin() {
+		s, err := Describe(name)
+		if err != nil {
+			panic(err)
+		}
+		all = append(all, s)
+	}
+	return all
+}
+
+// Describe reads and checks a built-in scenario, or else the file at that path.
+func Describe(name string) (Scenario, error) {
+	name, source, err := scenario.Source(name)
+	if err != nil {
+		return Scenario{}, err
+	}
+	s, err := prepare(name, source, Options{})
+	if err != nil {
+		return Scenario{}, err
+	}
+	return Scenario{name, s.Summary, text.Decode(source)}, nil
 }
 
 // Options shape a run.
 type Options struct {
-	Nodes int
-	// Seed fixes the files and the lie, but not keys or timing.
+	Nodes int // 0 for as many as the scenario says
+	// Seed fixes the workload and the faults, but not keys or timing.
 	Seed int64
+	Set  []string // changes to the scenario, each KEY=VALUE
+	Keep bool     // leave the homes behind
 	// Story is told what happens, in plain words.
 	Story io.Writer
 }
 
-// Result is what a run showed.
-type Result struct {
-	Scenario string   `json:"scenario"`
-	Seed     int64    `json:"seed"`
-	OK       bool     `json:"ok"`
-	Burned   []string `json:"burned"` // nodes whose bond burned
-	Liars    []string `json:"liars"`
-	Lost     int      `json:"lost"`   // acknowledged files that did not read back
-	Broken   []string `json:"broken"` // invariants
+// Run runs a built-in scenario, or else the file at that path. A broken
+// invariant is in the result, and is no error.
+func Run(ctx context.Context, name string, o Options) (Result, error) {
+	name, source, err := scenario.Source(name)
+	if err != nil {
+		return Result{}, err
+	}
+	s, err := prepare(name, source, o)
+	if err != nil {
+		return Result{}, err
+	}
+	return run(ctx, s, o, "")
 }
 
-// Run runs a scenario. A broken invariant is in the result, and is no error.
-func Run(ctx context.Context, scenario string, o Options) (Result, error) {
-	if strings.ToLower(text.Unwrap(scenario)) != "liar" {
-		return Result{}, fault.Invalid.Errorf("there is no scenario %q\nsee `surety sim list`", scenario)
-	}
-	if o.Nodes < minNodes || o.Nodes > maxNodes {
-		return Result{}, fault.Invalid.Errorf("a run takes %d to %d nodes, not %d", minNodes, maxNodes, o.Nodes)
-	}
-	return play(ctx, &liarPlay{Options: o, lie: flipBit(o.Seed)}, false)
-}
-
-// Demo is the liar scenario on four providers, with the file or tree at path.
+// Demo is the liar scenario with no workload but the file or tree at path.
 // With keep, the nodes' homes stay behind.
 func Demo(ctx context.Context, path string, keep bool, story io.Writer) (Result, error) {
 	if _, err := os.Stat(path); err != nil {
 		return Result{}, fault.Invalid.Errorf("%w\ngive the path of a file to store, or none", err)
 	}
-	return play(ctx, &liarPlay{Options: Options{Nodes: DefaultNodes, Story: story}, path: path, lie: flipBit(0)}, keep)
-}
-
-func play(ctx context.Context, p *liarPlay, keep bool) (_ Result, err error) {
-	if p.dir, err = os.MkdirTemp("", "surety-sim-"); err != nil {
+	name, source, err := scenario.Source("liar")
+	if err != nil {
 		return Result{}, err
 	}
-	defer func() {
-		if keep {
-			p.tell("The nodes are stopped. Their homes are in %s; try `surety ls --home %s`.", p.dir, filepath.Join(p.dir, "member"))
-		} else if err = errors.Join(err, os.RemoveAll(p.dir)); err == nil {
-			p.tell("The nodes are stopped, and their homes removed.")
+	o := Options{Set: []string{"fault.1.at=0", "fault.1.size=6MiB"}, Keep: keep, Story: story}
+	s, err := prepare(name, source, o)
+	if err != nil {
+		return Result{}, err
+	}
+	s.Workload = scenario.Workload{}
+	r, err := run(ctx, s, o, path)
+	if r.Repeat = "surety demo " + quote(path); r.OK && story != nil {
+		fmt.Fprintln(story, "\nThe file was stored with no server, and came back whole by both of its names.")
+		fmt.Fprintln(story, "The liar's bytes were never kept. It lost its bond, and no honest node lost any.")
+	}
+	return r, err
+}
+
+func prepare(name string, source []byte, o Options) (*scenario.Scenario, error) {
+	s, err := scenario.Parse(name, source)
+	if err != nil {
+		return nil, err
+	}
+	for _, change := range o.Set {
+		key, value, ok := strings.Cut(change, "=")
+		if !ok {
+			return nil, fault.Invalid.Errorf("%q has no value\nwrite KEY=VALUE, such as links.delay=20ms", change)
+		} else if err := s.Set(key, value); err != nil {
+			return nil, err
 		}
-	}()
-	return p.run(ctx)
+	}
+	if o.Nodes != 0 {
+		if err := s.Resize(o.Nodes); err != nil {
+			return nil, err
+		}
+	}
+	return s, s.Check()
+}
+
+func run(ctx context.Context, s *scenario.Scenario, o Options, exhibit string) (Result, error) {
+	dir, err := os.MkdirTemp("", "surety-sim-")
+	if err != nil {
+		return Result{}, err
+	}
+	h, err := play.Run(ctx, s, play.Options{Seed: o.Seed, Dir: dir, Story: o.Story, Exhibit: exhibit})
+	farewell := "The nodes are stopped, and their homes removed."
+	if o.Keep {
+		farewell = fmt.Sprintf("The nodes are stopped. Their homes are in %s, each with a node.log; try `surety ls --home %s`.", dir, filepath.Join(dir, "member-1"))
+	} else {
+		err = errors.Join(err, os.RemoveAll(dir))
+	}
+	if o.Story != nil {
+		fmt.Fprintln(o.Story, farewell)
+	}
+	if err != nil {
+		return Result{}, fmt.Errorf("%w\nto repeat the run: %s", err, o.command(s.Name))
+	}
+	r := newResult(s, o, h)
+	if o.Keep {
+		r.Homes = dir
+	}
+	return r, nil
+}
+
+// command returns the command line of a run.
+func (o Options) command(name string) string {
+	if strings.HasPrefix(name, "-") {
+		name = "./" + name
+	}
+	words := fmt.Sprintf("surety sim run %s --seed %d", quote(name), o.Seed)
+	if o.Nodes != 0 {
+		words += fmt.Sprint(" --nodes ", o.Nodes)
+	}
+	for _, change := range o.Set {
+		words += " --set " + quote(change)
+	}
+	return words
+}
+
+var plainWord = regexp.MustCompile(`^[\w./=,%+:@-]+$`)
+
+// quote makes one word for a POSIX shell.
+func quote(word string) string {
+	if plainWord.MatchString(word) {
+		return word
+	}
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }

@@ -44,7 +44,9 @@ type Config struct {
 	// only a height to reach, and for the founder it is zero.
 	Recovery Recovery
 	Trust    Checkpoint
-	Log      *slog.Logger
+	// Clock is the time that this node's votes carry: time.Now by default, and never behind it.
+	Clock func() time.Time
+	Log   *slog.Logger
 }
 
 // Head is the last committed block. Before block 1 it has the genesis time and no hash.
@@ -120,6 +122,9 @@ func Open(cfg Config) (*Chain, error) {
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
+	if cfg.Clock == nil {
+		cfg.Clock = time.Now
+	}
 	c := &Chain{
 		cfg:     cfg,
 		id:      cfg.Genesis.ID(),
@@ -162,7 +167,7 @@ func (c *Chain) load() (err error) {
 	}
 	c.era.Store(e)
 	c.contacts = openContacts(filepath.Join(c.cfg.KeepDir, contactsFile))
-	if c.signer, err = openSigner(c.cfg.KeepDir, c.cfg.Validator); err != nil {
+	if c.signer, err = openSigner(c.cfg.KeepDir, c.cfg.Validator, c.cfg.Clock); err != nil {
 		return err
 	}
 	if err := c.loadCopy(); err != nil {

@@ -1,8 +1,6 @@
 package chain
 
 import (
-	"time"
-
 	"github.com/cometbft/cometbft/mempool"
 
 	"github.com/surety-store/surety/bond"
@@ -31,7 +29,7 @@ func newPrompter(c *Chain, m mempool.Mempool) *prompter {
 func (p *prompter) TxsAvailable() <-chan struct{} {
 	if head := p.chain.tip.Load().head; p.left > 0 && head.Height != p.last && len(p.prompt) == 0 {
 		p.left, p.last = p.left-1, head.Height
-		if time.Since(head.Time.Std()) > staleAfter {
+		if p.chain.cfg.Clock().Sub(head.Time.Std()) > staleAfter {
 			p.prompt <- struct{}{}
 		}
 	}

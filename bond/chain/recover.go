@@ -116,7 +116,7 @@ func (c *Chain) nextEra(owner ed25519.PrivateKey, addrs []string) (*era, error) 
 	endings := append(slices.Clone(old.Endings), ending{old.chainID, tip.head.Height, tip.hash})
 	body := codec.Encode(charter{
 		Number:  old.Number + 1,
-		Time:    max(bond.TimeOf(time.Now()), tip.head.Time+1, c.latest.Load().Time+1),
+		Time:    max(bond.TimeOf(c.cfg.Clock()), tip.head.Time+1, c.latest.Load().Time+1),
 		Founder: bond.BindNode(c.id, c.cfg.Genesis.Owner, c.cfg.Node, c.cfg.Validator),
 		Addrs:   addrs,
 		Endings: endings[max(0, len(endings)-maxEndings):],

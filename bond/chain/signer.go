@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"time"
 
 	cmted "github.com/cometbft/cometbft/crypto/ed25519"
 	cmtjson "github.com/cometbft/cometbft/libs/json"
@@ -38,15 +39,16 @@ type signRecord = privval.FilePVLastSignState
 type signer struct {
 	*privval.FilePV
 	path   string
+	clock  func() time.Time
 	lost   bool   // the record was missing or damaged at the start
 	signed func() // called after each signature
 	mu     sync.Mutex
 }
 
 // openSigner signs nothing if the record is lost, until it is given another.
-func openSigner(dir string, key ed25519.PrivateKey) (*signer, error) {
+func openSigner(dir string, key ed25519.PrivateKey, clock func() time.Time) (*signer, error) {
 	path := filepath.Join(dir, signedFile)
-	s := &signer{FilePV: privval.NewFilePV(cmted.PrivKey(key), "", path), path: path, signed: func() {}}
+	s := &signer{FilePV: privval.NewFilePV(cmted.PrivKey(key), "", path), path: path, clock: clock, signed: func() {}}
 	data, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
@@ -109,6 +111,10 @@ func (s *signer) free(head bond.Height) bool {
 }
 
 func (s *signer) SignVote(chainID string, vote *cmtproto.Vote) error {
+	// CometBFT has put in the later of the system's time and the block's.
+	if now := s.clock(); now.After(vote.Timestamp) {
+		vote.Timestamp = now.Round(0).UTC()
+	}
 	return s.sign(func() error { return s.FilePV.SignVote(chainID, vote) })
 }
 

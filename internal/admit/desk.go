@@ -40,6 +40,7 @@ type Desk struct {
 	Guest       *Guest
 	// Vouches says whether this node has nothing against a waiting provider.
 	Vouches func(bond.Member) bool
+	Clock   func() time.Time
 	Log     *slog.Logger
 }
 
@@ -198,7 +199,7 @@ func (d *Desk) check(k knock, newcomer peer.ID) (joined bool, err error) {
 		return false, fault.Refused.Errorf("the channel has no such invite; %s", advice)
 	case invite.Used:
 		return false, fault.Refused.Errorf("the invite was used already; %s", advice)
-	case time.Now().After(invite.Expires.Std()): // ledger time may be a minute behind
+	case d.Clock().After(invite.Expires.Std()): // ledger time may be a minute behind
 		return false, fault.Refused.Errorf("the invite expired at %s; %s", invite.Expires.Std().UTC().Format(time.RFC3339), advice)
 	}
 	return false, nil

@@ -85,7 +85,7 @@ func (n *Node) ledgerConfig(m admit.Membership) chain.Config {
 	return chain.Config{
 		Dir: n.home.Path(channelsDir, id, ledgerDir), KeepDir: n.home.Path(channelsDir, id),
 		Genesis: m.Genesis, Recovery: m.Recovery, Trust: chain.Checkpoint{Height: m.TrustHeight, Hash: m.TrustHash},
-		Node: n.keys.Node, Validator: n.keys.Validator, Log: n.log.With("channel", m.Genesis.Name),
+		Node: n.keys.Node, Validator: n.keys.Validator, Clock: n.now, Log: n.log.With("channel", m.Genesis.Name),
 	}
 }
 
@@ -106,12 +106,12 @@ func (n *Node) openChannel(m admit.Membership) (*channel, error) {
 			return nil, errors.Join(fmt.Errorf("open channel %s: %w", c.name, err), c.close())
 		}
 		c.peering = peering.New(peering.Config{
-			Store: n.store, Net: c.net, Ledger: c.ledger, Account: n.keys.Account, WrapSender: n.options.WrapSender, Log: log,
+			Store: n.store, Net: c.net, Ledger: c.ledger, Account: n.keys.Account, WrapSender: n.options.World.WrapSender, Log: log,
 			Dir: n.home.Path(channelsDir, c.id, "peering"),
 		})
 		c.desk = &admit.Desk{
 			Host: n.host, Net: c.net, Ledger: c.ledger, Genesis: m.Genesis, Account: n.keys.Account,
-			AutoApprove: n.options.Config.AutoApprove, Vouches: c.peering.Vouches, Guest: guest, Log: log,
+			AutoApprove: n.options.Config.AutoApprove, Vouches: c.peering.Vouches, Guest: guest, Clock: n.now, Log: log,
 		}
 		if err := errors.Join(n.openFeeds(c, log), n.openTasks(c, log)); err != nil {
 			return nil, errors.Join(err, c.close())
@@ -166,11 +166,11 @@ func (c *channel) close() (err error) {
 	return err
 }
 
-// Parts returns a channel's ledger and peering service, for simulations to watch.
-func (n *Node) Parts(name string) (*chain.Chain, *peering.Service, error) {
+// Ledger returns a channel's ledger, for simulations to watch.
+func (n *Node) Ledger(name string) (*chain.Chain, error) {
 	c, err := n.channel(name)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	return c.ledger, c.peering, nil
+	return c.ledger, nil
 }

@@ -93,7 +93,7 @@ func (n *Node) Invite(ctx context.Context, on string, o client.InviteOptions) (c
 	if life <= 0 || life >= state.Settings.UnbondPeriod {
 		return client.Invite{}, fault.Invalid.Errorf("an invite must last for more than no time, and less than the channel's unbond-period of %s", state.Settings.UnbondPeriod)
 	}
-	expires := time.Now().Add(life).Truncate(time.Millisecond)
+	expires := n.now().Add(life).Truncate(time.Millisecond)
 	token, err := c.desk.Invite(ctx, role, denied, (*bond.Credit)(o.Credit), expires)
 	if err != nil {
 		return client.Invite{}, err

@@ -29,7 +29,7 @@ func (n *Node) listen() (*p2p.Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	config := p2p.Config{Key: n.keys.Node, Listen: n.asLastTime(listen), Announce: announce, Log: n.log}
+	config := p2p.Config{Key: n.keys.Node, Listen: n.asLastTime(listen), Announce: announce, Log: n.log, Dialer: n.options.World.Dialer}
 	host, err := p2p.NewHost(config)
 	if err != nil && !slices.EqualFunc(config.Listen, listen, multiaddr.Multiaddr.Equal) {
 		config.Listen = listen

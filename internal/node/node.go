@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/sync/errgroup"
@@ -32,9 +33,15 @@ type Options struct {
 	Config home.Config
 	// Offline opens the store alone, for a command given while no node runs.
 	Offline bool
-	// WrapSender is for simulations: see peering.Config.
-	WrapSender func(peering.Sender) peering.Sender
-	Log        *slog.Logger
+	Log     *slog.Logger
+	World   World
+}
+
+// World is what a simulation puts around a node. No flag or variable sets any of it.
+type World struct {
+	WrapSender func(peering.Sender) peering.Sender // see peering.Config
+	Dialer     p2p.Dialer
+	Clock      func() time.Time // the machine's, for all that other nodes get to see of it
 }
 
 // Observer hears the news of a long request, from any goroutine.
@@ -56,6 +63,7 @@ type Node struct {
 	id      peer.ID
 	account bond.Account
 	log     *slog.Logger
+	now     func() time.Time
 	store   *cas.Store
 	host    *p2p.Host // nil when offline
 	feeds   nodeFeeds
@@ -72,6 +80,9 @@ type Node struct {
 // caller holds the home's lease.
 func Open(h *home.Home, o Options) (_ *Node, err error) {
 	n := &Node{options: o, home: h, log: o.Log, added: make(chan struct{}, 1)}
+	if n.now = o.World.Clock; n.now == nil {
+		n.now = time.Now
+	}
 	if n.keys, err = h.Keys(); err != nil {
 		return nil, err
 	}

@@ -12,17 +12,43 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 )
+
+// Reader returns bytes that follow from the seed and the name.
+func Reader(seed int64, name string, size int64) io.Reader {
+	return io.LimitReader(rand.NewChaCha8(sha256.Sum256(fmt.Append(nil, seed, " ", name))), size)
+}
 
 // Write makes a file whose bytes follow from the seed and the file's name.
 func Write(path string, seed, size int64) error {
-	key := sha256.Sum256(fmt.Append(nil, seed, " ", filepath.Base(path)))
 	f, err := os.Create(path)
 	if err != nil {
 		return err
 	}
-	_, err = io.CopyN(f, rand.NewChaCha8(key), size)
+	_, err = io.Copy(f, Reader(seed, filepath.Base(path), size))
 	return errors.Join(err, f.Close())
+}
+
+// Comparer is a writer that holds what it is given against Want.
+type Comparer struct {
+	Want    io.Reader
+	Differs bool
+	buffer  []byte
+}
+
+func (c *Comparer) Write(got []byte) (int, error) {
+	c.buffer = slices.Grow(c.buffer[:0], len(got))[:len(got)]
+	if _, err := io.ReadFull(c.Want, c.buffer); err != nil || !bytes.Equal(c.buffer, got) {
+		c.Differs = true
+	}
+	return len(got), nil
+}
+
+// Whole reports whether exactly the wanted bytes were written.
+func (c *Comparer) Whole() bool {
+	n, _ := c.Want.Read(make([]byte, 1))
+	return n == 0 && !c.Differs
 }
 
 // Same compares two files or trees without the store's help.

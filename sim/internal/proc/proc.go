@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/sim/internal/port"
 )
 
 // patience bounds every wait for a condition. It is far above what any needs.
@@ -74,7 +75,7 @@ func JSON[R any](ctx context.Context, n *Node, args ...string) (result R, _ erro
 // node.log in its home.
 func (n *Node) Start(ctx context.Context) (err error) {
 	if n.port == 0 {
-		if n.port, err = freePort(); err != nil {
+		if n.port, err = port.Free(); err != nil {
 			return err
 		}
 	}

@@ -1,4 +1,5 @@
-package proc
+// Package port finds ports on loopback that a node can keep across restarts.
+package port
 
 import (
 	"errors"
@@ -17,8 +18,8 @@ const (
 
 var portsTried atomic.Int64
 
-// freePort returns a port that is free for TCP and UDP, and that it has not returned before.
-func freePort() (port int, err error) {
+// Free returns a port that is free for TCP and UDP, and that it has not returned before.
+func Free() (port int, err error) {
 	for range 100 {
 		// Programs that run side by side begin far apart.
 		port = firstPort + (os.Getpid()*7919+int(portsTried.Add(1)))%ports

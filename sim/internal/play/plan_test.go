@@ -1,0 +1,39 @@
+package play
+
+import (
+	"reflect"
+	"testing"
+
+	"github.com/surety-store/surety/sim/internal/scenario"
+)
+
+func chaos(t *testing.T, seed int64) *play {
+	name, source, _ := scenario.Source("chaos")
+	s, err := scenario.Parse(name, source)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return &play{Scenario: s, Options: Options{Seed: seed}}
+}
+
+func TestSeedFixesWorkloadAndFaults(t *testing.T) {
+	a, again, b := chaos(t, 1), chaos(t, 1), chaos(t, 2)
+	if !reflect.DeepEqual(a.plan(), again.plan()) || !reflect.DeepEqual(a.timeline(), again.timeline()) {
+		t.Error("one seed gave two runs")
+	}
+	if reflect.DeepEqual(a.plan(), b.plan()) || reflect.DeepEqual(a.timeline(), b.timeline()) {
+		t.Error("two seeds gave one run")
+	}
+}
+
+func TestChaosDrawsEveryKind(t *testing.T) {
+	drawn := map[scenario.Kind]bool{}
+	for seed := range int64(30) {
+		for _, f := range chaos(t, seed).timeline() {
+			drawn[f.Kind] = true
+		}
+	}
+	if len(drawn) != len(byNode)+len(asOne) {
+		t.Fatalf("drew only %v", drawn)
+	}
+}
