@@ -24,6 +24,7 @@ type app struct {
 	abci.BaseApplication
 	chain  *Chain
 	shifts *shifts
+	shares shares
 	keys   map[string]bond.ValidatorKey // by CometBFT's address
 
 	// The block between FinalizeBlock and Commit.
@@ -57,7 +58,7 @@ func (a *app) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.Respon
 		return &abci.ResponseCheckTx{}, nil
 	}
 	tx, err := bond.ParseTx(a.chain.id, req.Tx)
-	if err != nil {
+	if err != nil || !a.shares.take(tx) {
 		return refused, nil //nolint:nilerr // an error would mean that the app is broken
 	}
 	switch err := tip.check(tx); fault.Of(err) {
@@ -66,6 +67,7 @@ func (a *app) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.Respon
 	case fault.Other:
 		a.chain.fail(err) // the mempool would panic on an error
 	}
+	a.shares.release(tx)
 	return refused, nil
 }
 
@@ -76,6 +78,7 @@ func (a *app) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (
 
 func (a *app) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit, error) {
 	defer a.endShift()
+	defer a.shares.clear()
 	if err := a.commit(); err != nil {
 		return nil, a.fatal(err)
 	}
