@@ -5,12 +5,14 @@ GO ?= go
 # Packages tested at a time. Many tests run several nodes.
 JOBS ?= 2
 TEST_FLAGS ?= -timeout 30m
+# For each fuzzer.
+FUZZ_TIME ?= 30s
 # Flags for the benchmark program.
 BENCH ?=
 
 CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/tasks)
 
-.PHONY: bin/surety test test-large test-system test-race docs lint demo bench soak clean
+.PHONY: bin/surety test test-large test-system test-net test-race test-scale fuzz docs lint demo bench soak clean
 
 # Phony, since go knows best what is out of date.
 bin/surety:
@@ -27,6 +29,23 @@ test-large:
 # A full disk, on a tmpfs in a mount namespace. Where it cannot mount, it says so and skips.
 test-system:
 	$(GO) test $(TEST_FLAGS) -v ./sim/e2e -run TestFullDisk -system
+
+# NAT, firewalls, proxies and partitions, in network namespaces. It needs root, iproute2 and nftables.
+test-net:
+	$(GO) test $(TEST_FLAGS) -v ./sim/e2e -run TestNetworks -net
+
+# A virtual clock cannot share a process with other tests.
+test-scale:
+	$(GO) test $(TEST_FLAGS) -v ./p2p -run TestAdvertsOutliveTheirRecords -virtual
+	$(GO) test $(TEST_FLAGS) -v ./p2p -run TestFiveHundredNodes -virtual
+	$(GO) test $(TEST_FLAGS) -v ./sim/e2e -run 'TestBurstOfCommitments|TestResourcesLevelOff' -long
+
+# Every fuzzer runs, also after one has failed.
+fuzz:
+	@status=0; for target in $$(grep -r '^func Fuzz' --include='*_test.go' . | sed -E 's|/[^/]*:func (\w+).*|:\1|'); do \
+		echo "== $$target"; \
+		$(GO) test $${target%:*} -run '^$$' -fuzz "^$${target#*:}$$" -fuzztime $(FUZZ_TIME) || status=1; \
+	done; exit $$status
 
 docs:
 	$(GO) test ./cmd/surety -run TestCommandReference -update

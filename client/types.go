@@ -15,6 +15,14 @@ type Status struct {
 	Room     int64     `json:"room" doc:"Bytes that its quota and disk still allow"`
 	Damaged  int       `json:"damaged" doc:"Stored files and trees that are known to be damaged"`
 	Warnings []string  `json:"warnings" doc:"About the store; each channel has its own"`
+	Usage    Usage     `json:"usage,omitzero" doc:"Absent if the node is stopped"`
+}
+
+// Usage is what a running node takes of its machine.
+type Usage struct {
+	Memory      int64 `json:"memory" doc:"Resident bytes, on Linux"`
+	Descriptors int   `json:"descriptors" doc:"Open files and sockets, on Linux"`
+	Goroutines  int   `json:"goroutines"`
 }
 
 // Channel is a node's standing in one channel.

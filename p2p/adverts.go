@@ -22,8 +22,6 @@ import (
 )
 
 const (
-	// renewEvery leaves room for one missed renewal in a record's lifetime.
-	renewEvery = 22 * time.Hour
 	// A hub confirms records in batches of batchKeys, each within batchTimeout.
 	batchKeys    = 1024
 	batchTimeout = 30 * time.Second
@@ -41,6 +39,9 @@ type adverts struct {
 	keys    keystore.Keystore
 	sweeper *provider.SweepingProvider
 }
+
+// renewalOf leaves room for one missed renewal in a record's lifetime: 22 h of 48.
+func renewalOf(lifetime time.Duration) time.Duration { return lifetime / 24 * 11 }
 
 func openAdverts(c *Channel, renewal time.Duration) (*adverts, error) {
 	// The keys are on disk only to spare memory. '0' is the byte after '/'.

@@ -1,6 +1,7 @@
 package p2p
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,6 +47,8 @@ type ChannelConfig struct {
 	ID     string // in hex
 	Dir    string // a folder of its own, for the address book and DHT records
 	Roster Roster
+
+	recordLifetime time.Duration // for tests
 }
 
 // Channel is one channel's network. Its methods are safe for concurrent use.
@@ -94,7 +97,7 @@ func (h *Host) Channel(cfg ChannelConfig) (*Channel, error) {
 
 	c := &Channel{host: h, id: cfg.ID, roster: cfg.Roster, log: h.log.With("channel", cfg.ID), tasks: newTasks()}
 	c.gate = newGate(c)
-	if err := c.open(cfg.Dir); err != nil {
+	if err := c.open(cfg.Dir, cmp.Or(cfg.recordLifetime, recordLifetime)); err != nil {
 		return nil, errors.Join(fmt.Errorf("open the network of channel %s: %w", cfg.ID, err), c.Close())
 	}
 	h.mu.Lock()
@@ -106,19 +109,20 @@ func (h *Host) Channel(cfg ChannelConfig) (*Channel, error) {
 	return c, nil
 }
 
-func (c *Channel) open(dir string) (err error) {
+func (c *Channel) open(dir string, lifetime time.Duration) (err error) {
 	if err := durable.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
 	if c.book, err = openAddressBook(filepath.Join(dir, "addresses"), c.log); err != nil {
 		return err
 	}
-	if c.kad, err = openKad(c, filepath.Join(dir, "dht-1")); err != nil {
+	if c.kad, err = openKad(c, filepath.Join(dir, "dht-1"), lifetime); err != nil {
 		return err
 	}
-	if c.adverts, err = openAdverts(c, renewEvery); err != nil {
+	if c.adverts, err = openAdverts(c, renewalOf(lifetime)); err != nil {
 		return err
 	}
+	c.serveDialBack()
 	c.gossip, err = openGossip(c)
 	return err
 }

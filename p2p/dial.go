@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -23,11 +24,10 @@ const (
 	openTimeout = 5 * time.Second
 	// dialTimeout bounds one try of all of a peer's addresses.
 	dialTimeout = 4 * time.Second
-	// quicDelay is TCP's head start, enough for its handshake across an ocean.
-	// QUIC starts at once when every TCP address has failed.
-	quicDelay = time.Second
-	// maxAddrs is how many addresses of a peer are taken from any one source.
-	maxAddrs = 32
+	// TCP has this head start on QUIC and WebSocket, enough for its handshake
+	// across an ocean, and on a relay. Each starts at once if all before it have failed.
+	otherDelay = time.Second
+	relayDelay = 2 * time.Second
 )
 
 var errClosed = fault.Unavailable.Errorf("the node is shutting down")
@@ -130,19 +130,34 @@ func unreachable(p peer.ID, err error) error {
 	if d, ok := errors.AsType[*swarm.DialError](err); ok {
 		var causes []string
 		for _, e := range d.DialErrors {
-			cause := e.Cause.Error()
-			if errors.Is(e.Cause, swarm.ErrGaterDisallowedConnection) {
-				cause = "this node listens only on loopback, so it dials only loopback"
-			}
-			causes = append(causes, e.Address.String()+": "+cause)
+			causes = append(causes, e.Address.String()+": "+briefly(e.Cause).Error())
 		}
 		if err = d.Cause; len(causes) > 0 {
 			err = errors.New(strings.Join(causes, "; "))
 		}
 	} else if errors.Is(err, context.DeadlineExceeded) {
-		return fault.Unavailable.Errorf("peer %s did not answer in time (%w); check that it runs and that its port is open", p, err)
+		return fault.Unavailable.Errorf("peer %s did not answer in time (%w); check that it runs, and see `surety doctor`", p, err)
 	}
-	return fault.Unavailable.Errorf("cannot reach peer %s (%w); check that it runs and that its port is open", p, err)
+	return fault.Unavailable.Errorf("cannot reach peer %s (%w); check that it runs, and see `surety doctor`", p, err)
+}
+
+// briefly returns why the dial of one address failed, without the address.
+func briefly(err error) error {
+	if d, ok := errors.AsType[*swarm.DialError](err); ok && len(d.DialErrors) > 0 {
+		err = d.DialErrors[0].Cause
+	}
+	if errno, ok := errors.AsType[syscall.Errno](err); ok {
+		return errno
+	}
+	switch {
+	case errors.Is(err, swarm.ErrGaterDisallowedConnection):
+		return errors.New("this node listens only on loopback, so it dials only loopback")
+	case errors.Is(err, swarm.ErrNoGoodAddresses):
+		return errors.New("the name does not resolve")
+	case errors.Is(err, context.DeadlineExceeded):
+		return errors.New("no answer")
+	}
+	return err
 }
 
 // tcpFirst ranks addresses for dialling. TCP moves bulk data with less CPU.
@@ -150,23 +165,13 @@ func tcpFirst(addrs []multiaddr.Multiaddr) []network.AddrDelay {
 	ranked := make([]network.AddrDelay, len(addrs))
 	for i, a := range addrs {
 		ranked[i].Addr = a
-		if !isTCP(a) {
-			ranked[i].Delay = quicDelay
+		if isRelayed(a) {
+			ranked[i].Delay = relayDelay
+		} else if !isTCP(a) {
+			ranked[i].Delay = otherDelay
 		}
 	}
 	return ranked
-}
-
-func isTCP(a multiaddr.Multiaddr) bool {
-	return len(a) == 2 && a[1].Code() == multiaddr.P_TCP
-}
-
-func isQUIC(a multiaddr.Multiaddr) bool {
-	return len(a) == 3 && a[2].Code() == multiaddr.P_QUIC_V1
-}
-
-func firstAddrs(addrs []multiaddr.Multiaddr) []multiaddr.Multiaddr {
-	return addrs[:min(len(addrs), maxAddrs)]
 }
 
 func (h *Host) swarm() *swarm.Swarm { return h.inner.Network().(*swarm.Swarm) }

@@ -27,6 +27,10 @@ const (
 	// memberValue ranks members above strangers when connections are trimmed.
 	memberValue = 100
 
+	// A member's streams beyond these wait their turn.
+	streamsPerSecond = 2000
+	streamBurst      = 4000
+
 	// Streams that strangers may open to a channel's open protocols.
 	knocksPerSecond     = 100
 	knockBurst          = 500
@@ -40,6 +44,7 @@ type gate struct {
 	c      *Channel
 	held   chan struct{}
 	knocks *rate.Limiter
+	paced  *allowance
 
 	mu      sync.Mutex
 	members map[peer.ID]bool // connected, and a member when last checked
@@ -51,6 +56,7 @@ func newGate(c *Channel) *gate {
 		c:       c,
 		held:    make(chan struct{}, maxHeld),
 		knocks:  newKnockLimiter(),
+		paced:   newAllowance(streamsPerSecond, streamBurst),
 		members: map[peer.ID]bool{},
 		open:    map[protocol.ID]bool{},
 	}
@@ -72,7 +78,7 @@ func siteOf(s network.Stream) netip.Addr {
 func (g *gate) forMembers(fn network.StreamHandler) network.StreamHandler {
 	return func(s network.Stream) {
 		switch p := s.Conn().RemotePeer(); {
-		case g.check(p) || g.await(p):
+		case (g.check(p) || g.await(p)) && g.paced.await(g.c.tasks.ctx, p):
 			fn(s)
 		case g.c.tasks.ctx.Err() != nil:
 			_ = s.ResetWithError(network.StreamShutdown)
@@ -87,7 +93,7 @@ func (g *gate) forAnyone(id protocol.ID, fn network.StreamHandler) network.Strea
 	defer g.mu.Unlock()
 	g.open[id] = true
 	return func(s network.Stream) {
-		if g.check(s.Conn().RemotePeer()) || g.knocks.Allow(siteOf(s)) {
+		if p := s.Conn().RemotePeer(); g.check(p) && g.paced.await(g.c.tasks.ctx, p) || g.knocks.Allow(siteOf(s)) {
 			fn(s)
 		} else {
 			_ = s.ResetWithError(network.StreamRateLimited)

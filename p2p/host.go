@@ -30,6 +30,8 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
+	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
+	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
 	tls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
@@ -51,11 +53,13 @@ const (
 // Config describes a host.
 type Config struct {
 	Key      ed25519.PrivateKey
-	Listen   []multiaddr.Multiaddr // TCP or QUIC; there is no default
+	Listen   []multiaddr.Multiaddr // TCP, QUIC or WebSocket; there is no default
 	Announce []multiaddr.Multiaddr // further addresses at which peers can reach it
 	Log      *slog.Logger          // nil for none
 	// Dialer makes the TCP connections; nil for the system's. Simulations use it to shape links.
 	Dialer Dialer
+
+	tcp libp2p.Option // in place of the system's TCP, for tests in virtual time
 }
 
 // Dialer is what a net.Dialer does.
@@ -66,9 +70,14 @@ type Dialer interface {
 // Host is a node's identity and connections, shared by all of its channels.
 // Its methods are safe for concurrent use.
 type Host struct {
-	inner host.Host
-	log   *slog.Logger
-	tasks *tasks
+	inner    host.Host
+	addrs    *ownAddrs
+	dialer   Dialer
+	confined bool
+	relay    *relay.Relay
+	puncher  *holepunch.Service // nil if the host does not listen
+	log      *slog.Logger
+	tasks    *tasks
 
 	mu       sync.RWMutex
 	channels map[string]*Channel
@@ -76,18 +85,26 @@ type Host struct {
 	dials    map[peer.ID]*dial
 }
 
-// NewHost listens on every address in cfg.Listen, or fails. If they are all
-// loopback addresses, the host dials only loopback addresses.
+// NewHost listens on every address in cfg.Listen, or fails, but does without
+// /ip6/:: on a machine that has no IPv6. If they are all loopback addresses,
+// the host dials only loopback addresses.
 //
 // It also silences the libp2p libraries in this process, unless
 // GOLOG_LOG_LEVEL asks for their logs.
 func NewHost(cfg Config) (*Host, error) {
+	silenceLibraries()
+	return newHostWithin(cfg, onlyLoopback(cfg.Listen))
+}
+
+func newHostWithin(cfg Config, confined bool) (*Host, error) {
 	key, err := crypto.UnmarshalEd25519PrivateKey(cfg.Key)
 	if err != nil {
 		return nil, fault.Invalid.Errorf("node key: %w", err)
 	}
-	silenceLibraries()
 	h := &Host{
+		addrs:    &ownAddrs{announce: slices.Clone(cfg.Announce)},
+		dialer:   cmp.Or[Dialer](cfg.Dialer, new(net.Dialer)),
+		confined: confined,
 		log:      cfg.Log,
 		tasks:    newTasks(),
 		channels: map[string]*Channel{},
@@ -100,18 +117,35 @@ func NewHost(cfg Config) (*Host, error) {
 	if h.inner, err = h.build(key, cfg); err != nil {
 		return nil, fmt.Errorf("start the network: %w", err)
 	}
-	h.inner.Network().Notify(&network.NotifyBundle{ConnectedF: h.onConnect})
-	h.inner.SetStreamHandlerMatch(protocolRoot, func(id protocol.ID) bool { return h.handler(id) != nil }, h.dispatch)
-	for _, addr := range cfg.Listen {
-		if err := h.listen(addr); err != nil {
-			return nil, errors.Join(err, h.Close())
-		}
+	if err := h.start(cfg.Listen); err != nil {
+		return nil, errors.Join(err, h.Close())
 	}
 	return h, nil
 }
 
+func (h *Host) start(listen []multiaddr.Multiaddr) (err error) {
+	h.addrs.attach(h.inner.Network())
+	h.inner.Network().Notify(&network.NotifyBundle{ConnectedF: h.onConnect})
+	h.inner.SetStreamHandlerMatch(protocolRoot, func(id protocol.ID) bool { return h.handler(id) != nil }, h.dispatch)
+	if err := h.noteSightings(); err != nil {
+		return err
+	}
+	if h.relay, err = h.startRelay(); err != nil {
+		return err
+	}
+	for _, addr := range listen {
+		if err := h.listen(addr); err != nil {
+			return err
+		}
+	}
+	if len(h.addrs.outside()) > 0 {
+		h.puncher, err = h.startPunching()
+	}
+	return err
+}
+
 func (h *Host) build(key crypto.PrivKey, cfg Config) (host.Host, error) {
-	confinement, err := confine(cfg.Listen)
+	gating, err := gater{h.confined, h.isMember}.option()
 	if err != nil {
 		return nil, err
 	}
@@ -126,15 +160,17 @@ func (h *Host) build(key crypto.PrivKey, cfg Config) (host.Host, error) {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxStreamWindowSize = streamWindow
 	muxer.KeepAliveInterval = keepAlive
-	announce := slices.Clone(cfg.Announce)
-	dialer := cmp.Or[Dialer](cfg.Dialer, new(net.Dialer))
+	if cfg.tcp == nil {
+		// With SO_REUSEPORT, two nodes could bind one port and split its callers.
+		cfg.tcp = libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport(),
+			tcp.WithDialerForAddr(func(multiaddr.Multiaddr) (tcp.ContextDialer, error) { return h.dialer, nil }))
+	}
 	inner, err := libp2p.New(
 		libp2p.Identity(key),
 		libp2p.UserAgent("surety"),
 		libp2p.NoListenAddrs,
-		// With SO_REUSEPORT, two nodes could bind one port and split its callers.
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport(),
-			tcp.WithDialerForAddr(func(multiaddr.Multiaddr) (tcp.ContextDialer, error) { return dialer, nil })),
+		cfg.tcp,
+		libp2p.Transport(newWebSocket),
 		libp2p.Transport(quic.NewTransport),
 		libp2p.Security(tls.ID, tls.New),
 		libp2p.Muxer(yamux.ID, &muxer),
@@ -144,14 +180,12 @@ func (h *Host) build(key crypto.PrivKey, cfg Config) (host.Host, error) {
 		libp2p.IPv6BlackHoleSuccessCounter(nil),
 		libp2p.ResourceManager(resources),
 		libp2p.ConnectionManager(conns),
-		libp2p.AddrsFactory(func(addrs []multiaddr.Multiaddr) []multiaddr.Multiaddr {
-			return multiaddr.Unique(slices.Concat(announce, addrs))
-		}),
+		libp2p.AddrsFactory(func([]multiaddr.Multiaddr) []multiaddr.Multiaddr { return h.addrs.told() }),
 		libp2p.DisableIdentifyAddressDiscovery(),
-		libp2p.DisableRelay(),
+		libp2p.EnableRelay(),
 		libp2p.DisableMetrics(),
 		libp2p.Ping(false),
-		confinement,
+		gating,
 	)
 	if err != nil {
 		return nil, errors.Join(err, conns.Close(), resources.Close())
@@ -160,14 +194,18 @@ func (h *Host) build(key crypto.PrivKey, cfg Config) (host.Host, error) {
 }
 
 func (h *Host) listen(addr multiaddr.Multiaddr) error {
-	if !isTCP(addr) && !isQUIC(addr) {
-		return fault.Invalid.Errorf("cannot listen on %q: give an address like /ip4/0.0.0.0/tcp/PORT or /ip4/0.0.0.0/udp/PORT/quic-v1", addr)
+	if !isTCP(addr) && !isQUIC(addr) && !isWebSocket(addr) {
+		return fault.Invalid.Errorf("cannot listen on %q: give an address like /ip4/0.0.0.0/tcp/PORT, /ip4/0.0.0.0/udp/PORT/quic-v1 or /ip4/0.0.0.0/tcp/443/tls/ws", addr)
 	}
 	// Listen would go on while any one address works, and drop the causes.
 	err := h.swarm().AddListenAddr(addr)
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):
 		return fault.Other.Errorf("cannot listen on %s: %w; stop the program that has the port, or choose another", addr, syscall.EADDRINUSE)
+	case errors.Is(err, syscall.EACCES):
+		return fault.Other.Errorf("cannot listen on %s: %w; a port below 1024 needs `setcap cap_net_bind_service=+ep` on the program", addr, syscall.EACCES)
+	case addr[0].String() == "/ip6/::" && (errors.Is(err, syscall.EAFNOSUPPORT) || errors.Is(err, syscall.EADDRNOTAVAIL)):
+		h.log.Info("this machine has no IPv6", "address", addr)
 	case err != nil:
 		return fault.Other.Errorf("cannot listen on %s: %w", addr, err)
 	}
@@ -205,11 +243,7 @@ func (h *Host) ID() peer.ID { return h.inner.ID() }
 func (h *Host) Addrs() []multiaddr.Multiaddr { return h.inner.Addrs() }
 
 // Listening returns the addresses as bound: 0.0.0.0 is kept, port 0 is not.
-func (h *Host) Listening() []multiaddr.Multiaddr {
-	addrs := h.inner.Network().ListenAddresses()
-	slices.SortFunc(addrs, multiaddr.Multiaddr.Compare)
-	return addrs
-}
+func (h *Host) Listening() []multiaddr.Multiaddr { return h.addrs.bound() }
 
 // Connected reports whether the host has a connection to p.
 func (h *Host) Connected(p peer.ID) bool {
@@ -253,7 +287,13 @@ func (h *Host) Close() error {
 	for _, c := range h.openChannels() {
 		errs = append(errs, c.Close())
 	}
+	if h.relay != nil {
+		errs = append(errs, h.relay.Close())
+	}
 	errs = append(errs, h.inner.Close())
+	if h.puncher != nil { // it waits for its streams
+		errs = append(errs, h.puncher.Close())
+	}
 	h.tasks.wait()
 	return errors.Join(errs...)
 }

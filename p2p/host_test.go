@@ -43,13 +43,13 @@ func TestAddresses(t *testing.T) {
 func TestBadConfig(t *testing.T) {
 	h := newHost(t, "a")
 	_, shortKey := NewHost(Config{Key: make([]byte, 5)})
-	_, webSocket := NewHost(Config{Key: keyOf("a"), Listen: parseAddrs(tcpAddr + "/ws")})
+	_, bareUDP := NewHost(Config{Key: keyOf("a"), Listen: parseAddrs("/ip4/127.0.0.1/udp/0")})
 	_, slash := h.Channel(ChannelConfig{ID: "a/b", Dir: t.TempDir(), Roster: newRoster()})
 	cfg := ChannelConfig{ID: "ab", Dir: t.TempDir(), Roster: newRoster()}
 	c, err := h.Channel(cfg)
 	check(t, err)
 	_, twice := h.Channel(cfg)
-	for name, err := range map[string]error{"short key": shortKey, "WebSocket": webSocket, "slash in ID": slash, "opened twice": twice} {
+	for name, err := range map[string]error{"short key": shortKey, "bare UDP": bareUDP, "slash in ID": slash, "opened twice": twice} {
 		if fault.Of(err) != fault.Invalid {
 			t.Errorf("%s: got %v", name, err)
 		}

@@ -34,6 +34,8 @@ type hub struct {
 	wake signal
 	down atomic.Bool // its connection ended, or the last dial failed
 
+	reserved atomic.Pointer[reservation]
+
 	mu      sync.Mutex
 	addrs   []multiaddr.Multiaddr // from the roster
 	queue   []multihash.Multihash // records to send
@@ -127,8 +129,12 @@ func (c *Channel) readHubs() map[peer.ID]*hub {
 
 // closestHubs returns the hubs that hold key's records.
 func closestHubs(hubs map[peer.ID]*hub, key string) []peer.ID {
-	ids := kbucket.SortClosestPeers(slices.Collect(maps.Keys(hubs)), kbucket.ConvertKey(key))
+	ids := byDistance(hubs, key)
 	return ids[:min(len(ids), replicas)]
+}
+
+func byDistance(hubs map[peer.ID]*hub, key string) []peer.ID {
+	return kbucket.SortClosestPeers(slices.Collect(maps.Keys(hubs)), kbucket.ConvertKey(key))
 }
 
 // addrsOf returns p's addresses in the address book and the roster.
@@ -167,7 +173,7 @@ func (c *Channel) connectHub(ctx context.Context, p peer.ID) error {
 	return err
 }
 
-// keep holds a connection to h, and sends it this node's records.
+// keep holds a connection to h and a reservation there, and sends it this node's records.
 func (c *Channel) keep(ctx context.Context, h *hub) {
 	pause := minRetry
 	for ctx.Err() == nil {
@@ -176,6 +182,7 @@ func (c *Channel) keep(ctx context.Context, h *hub) {
 			pause = minRetry
 			select {
 			case <-h.wake:
+			case <-time.After(renewReservationAt):
 			case <-ctx.Done():
 			}
 			continue
@@ -189,15 +196,15 @@ func (c *Channel) keep(ctx context.Context, h *hub) {
 }
 
 func (c *Channel) visit(ctx context.Context, h *hub) error {
-	if h.id != c.Self() {
-		err := c.reach(ctx, h.id)
-		h.down.Store(err != nil)
-		if err != nil {
-			return unreachable(h.id, err)
-		}
-		c.noteAddrs(h.id)
+	if h.id == c.Self() {
+		return c.adverts.supply(ctx, h)
 	}
-	return c.adverts.supply(ctx, h)
+	err := c.reach(ctx, h.id)
+	if h.down.Store(err != nil); err != nil {
+		return unreachable(h.id, err)
+	}
+	c.noteAddrs(h.id)
+	return errors.Join(c.reserve(ctx, h), c.adverts.supply(ctx, h))
 }
 
 // noteAddrs puts a connected hub's addresses in the address book.
@@ -213,7 +220,7 @@ func (c *Channel) noteAddrs(p peer.ID) {
 		}
 	}
 	addrs = append(addrs, c.host.inner.Peerstore().Addrs(p)...)
-	if err := c.book.put(p, firstAddrs(addrs)); err != nil {
+	if err := c.book.put(p, firstAddrs(slices.DeleteFunc(addrs, isRelayed))); err != nil {
 		c.log.Warn("cannot save the address book", "err", err)
 	}
 }

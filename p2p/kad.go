@@ -2,10 +2,12 @@ package p2p
 
 import (
 	"context"
+	"encoding/base32"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"syscall"
 	"time"
 
@@ -32,6 +34,8 @@ const (
 	kadProtocol = "kad/1.0.0"
 	// replicas is Kademlia's k: how many hubs hold each record.
 	replicas = 20
+	// A plain member can put recordBurst records on a hub at once, and as many again each day.
+	recordBurst = 2_000_000
 	// recordLifetime is how long a hub keeps a record that is not renewed.
 	recordLifetime = 48 * time.Hour
 	// lookupTimeout bounds a lookup, whatever the hubs do.
@@ -49,6 +53,7 @@ const (
 type kad struct {
 	c         *Channel
 	store     *pebbleds.Datastore
+	allowed   *allowance
 	dht       *dht.IpfsDHT
 	messenger *dhtpb.ProtocolMessenger
 }
@@ -71,15 +76,23 @@ func openRecords(dir string, log *slog.Logger) (*pebbleds.Datastore, error) {
 	return pebbleds.NewDatastore(dir, pebbleds.WithPebbleDB(db))
 }
 
-// othersRecords takes no more of them when a full disk has used half the reserve.
+// othersRecords takes no more of them when a full disk has used half the
+// reserve, and none beyond a plain member's allowance.
 type othersRecords struct {
 	datastore.Datastore
+	c       *Channel
 	reserve *room.Reserve
+	allowed *allowance
 }
 
 func (r othersRecords) Put(ctx context.Context, key datastore.Key, value []byte) error {
 	if r.reserve.Low() {
 		return syscall.ENOSPC
+	}
+	// The key ends in whose record it is. An error would cost the others in its batch.
+	whose, _ := base32.StdEncoding.WithPadding(base32.NoPadding).DecodeString(key.Name())
+	if p := peer.ID(whose); r.c.knownHubs()[p] == nil && !r.allowed.take(p, 1) {
+		return nil
 	}
 	return r.Datastore.Put(ctx, key, value)
 }
@@ -88,21 +101,21 @@ func (r othersRecords) Batch(context.Context) (datastore.Batch, error) {
 	return datastore.NewBasicBatch(r), nil
 }
 
-func openKad(c *Channel, dir string) (*kad, error) {
+func openKad(c *Channel, dir string, lifetime time.Duration) (*kad, error) {
 	store, err := openRecords(dir, c.log)
 	if err != nil {
 		return nil, err
 	}
-	k := &kad{c: c, store: store}
+	k := &kad{c: c, store: store, allowed: newAllowance(recordBurst/(24*60*60.0), recordBurst)}
 	isHub := func(p peer.ID) bool { return c.knownHubs()[p] != nil }
 	k.dht, err = dht.New(kadView{memberView{c.host.inner, c}},
 		dht.V1ProtocolOverride(c.protocol(kadProtocol)),
 		dht.ProtocolPrefix(protocol.ID(protocolRoot+c.id)),
 		dht.Mode(dht.ModeServer),
-		dht.Datastore(othersRecords{store, room.For(dir)}),
+		dht.Datastore(othersRecords{store, c, room.For(dir), k.allowed}),
 		dht.DisableValues(),
 		dht.WithCustomMessageSender(newRequester),
-		dht.ProviderManagerOpts(records.ProvideValidity(recordLifetime)),
+		dht.ProviderManagerOpts(records.ProvideValidity(lifetime)),
 		dht.BucketSize(replicas),
 		// Hear from every holder: one that was down may lack a record.
 		dht.Concurrency(replicas),
@@ -239,7 +252,7 @@ func (s memberStore) Addrs(p peer.ID) []multiaddr.Multiaddr {
 	if !s.c.roster.IsMember(p) {
 		return nil
 	}
-	return s.Peerstore.Addrs(p)
+	return slices.DeleteFunc(s.Peerstore.Addrs(p), isRelayed)
 }
 
 func (s memberStore) PeerInfo(p peer.ID) peer.AddrInfo {

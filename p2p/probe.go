@@ -22,7 +22,8 @@ const (
 
 func (h *Host) onConnect(n network.Network, conn network.Conn) {
 	p := conn.RemotePeer()
-	if conn.Stat().Direction == network.DirInbound {
+	inbound, relayed := conn.Stat().Direction == network.DirInbound, isRelayed(conn.RemoteMultiaddr())
+	if inbound || relayed {
 		h.mu.RLock()
 		if d := h.dials[p]; d != nil {
 			d.cancel()
@@ -30,9 +31,13 @@ func (h *Host) onConnect(n network.Network, conn network.Conn) {
 		h.mu.RUnlock()
 	}
 	for _, older := range n.ConnsToPeer(p) {
-		if older != conn {
+		// A hole punch adds to a relayed connection, which may be too busy to answer.
+		if older != conn && (relayed || !isRelayed(older.RemoteMultiaddr())) {
 			h.tasks.spawn(func() { h.probe(older, supplantTimeout) })
 		}
+	}
+	if inbound && relayed && h.puncher != nil {
+		h.tasks.spawn(func() { h.punchAgain(conn) })
 	}
 	if isQUIC(conn.RemoteMultiaddr()) {
 		h.tasks.spawn(func() {

@@ -73,7 +73,8 @@ func IsRefusal(err error) bool {
 }
 
 // reach connects to p. Since a stale address can take seconds to fail, it asks
-// the hubs where p is all the while it tries the addresses it has.
+// the hubs where p is all the while it tries the addresses it has. If those
+// fail or are slow to answer, it also tries the hubs as relays.
 func (c *Channel) reach(ctx context.Context, p peer.ID) error {
 	if c.host.Connected(p) {
 		return nil
@@ -108,15 +109,25 @@ func (c *Channel) reach(ctx context.Context, p peer.ID) error {
 	askHubs()
 
 	var cause error
-	for again := time.Tick(locateEvery); pending > 0; {
+	again, slow := time.Tick(locateEvery), time.After(relayDelay)
+	tryRelays := func() {
+		slow = nil
+		try(func() error { return c.relayTo(ctx, p) })
+	}
+	for pending > 0 {
 		select {
 		case err := <-results:
 			if err == nil {
+				c.host.awaitDirect(ctx, p)
 				return nil
-			} else if !errors.Is(err, errNotLocated) {
+			} else if !errors.Is(err, errNotLocated) && !errors.Is(err, errNoRelay) {
 				cause = err
 			}
-			pending--
+			if pending--; pending == 0 && slow != nil {
+				tryRelays()
+			}
+		case <-slow:
+			tryRelays()
 		case <-again:
 			askHubs()
 		case <-ctx.Done():

@@ -64,6 +64,9 @@ func (t *Topic) join(valid func(peer.ID, []byte) Verdict) (err error) {
 		if !c.roster.IsMember(m.GetFrom()) {
 			return pubsub.ValidationIgnore
 		}
+		if m.GetFrom() != c.Self() && !c.gossip.authored.take(m.GetFrom(), costOf(m.Message)) {
+			return pubsub.ValidationIgnore
+		}
 		switch valid(m.GetFrom(), m.Data) {
 		case Accept:
 			return pubsub.ValidationAccept
@@ -95,7 +98,7 @@ func (t *Topic) join(valid func(peer.ID, []byte) Verdict) (err error) {
 	return err
 }
 
-// Publish sends data, at most 64 KiB, to every connected member that reads the
+// Publish sends data, at most 256 KiB, to every connected member that reads the
 // topic, and to this node's own Next. The same bytes may be sent again. It
 // fails if this node's own validator says Reject (fault.Invalid) or Ignore
 // (fault.Unavailable), but not for want of peers.

@@ -35,3 +35,14 @@ func (v memberView) Connect(ctx context.Context, info peer.AddrInfo) error {
 }
 
 func (memberView) ConnManager() connmgr.ConnManager { return connmgr.NullConnMgr{} }
+
+// boundStreams is a host whose streams end with the context that opened them.
+type boundStreams struct{ host.Host }
+
+func (b boundStreams) NewStream(ctx context.Context, p peer.ID, ids ...protocol.ID) (network.Stream, error) {
+	s, err := b.Host.NewStream(ctx, p, ids...)
+	if err == nil {
+		context.AfterFunc(ctx, func() { _ = s.Reset() })
+	}
+	return s, err
+}

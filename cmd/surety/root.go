@@ -57,7 +57,7 @@ func (a *app) rootCommand() *cobra.Command {
 			root.AddCommand(c)
 		}
 	}
-	add("Node", a.initCommand(), a.runCommand(), a.statusCommand(), a.healthCommand())
+	add("Node", a.initCommand(), a.runCommand(), a.statusCommand(), a.healthCommand(), a.doctorCommand())
 	add("Channel", a.channelCommand(), a.inviteCommand(), a.joinCommand(), a.membersCommand(), a.bondCommand())
 	add("Files", a.putCommand(), a.shareCommand(), a.getCommand(), a.catCommand(),
 		a.statCommand(), a.lsCommand(), a.rmCommand(), a.verifyCommand(), a.gcCommand())

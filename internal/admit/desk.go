@@ -90,7 +90,7 @@ func (d *Desk) Invite(ctx context.Context, role bond.Role, denied bond.Permissio
 	return t, err
 }
 
-// contacts returns the active providers, those known to be up first.
+// contacts returns the active providers: first one that is known to take calls, if any, and then those that are up.
 func (d *Desk) contacts() ([]Contact, error) {
 	active, err := d.Ledger.View().Active()
 	var up, rest []Contact
@@ -104,6 +104,9 @@ func (d *Desk) contacts() ([]Contact, error) {
 		default:
 			rest = append(rest, ContactOf(m))
 		}
+	}
+	if i := slices.IndexFunc(up, func(c Contact) bool { return d.Host.Dialled(c.Node) }); i > 0 && !d.Host.Called() {
+		up[0], up[i] = up[i], up[0]
 	}
 	return append(up, rest...), err
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/multiformats/go-multiaddr"
@@ -26,6 +27,8 @@ func Addrs(h *p2p.Host) []string {
 			return 0
 		case manet.IsPrivateAddr(a):
 			return 1
+		case strings.Contains(a.String(), "/dns") || strings.HasSuffix(a.String(), "/ws"): // an operator chose it
+			return 3
 		}
 		return 2
 	}

@@ -21,7 +21,7 @@ func openToGroup(r *http.Request) error {
 		return fault.Refused.Errorf("only the node's operator may have it read or write a path\nsend the bytes instead, as `surety put` does")
 	}
 	switch r.Method + " " + r.URL.EscapedPath() {
-	case "GET /openapi.json", "GET /v1/status", "GET /v1/settings", "GET /v1/members", "GET /v1/health",
+	case "GET /openapi.json", "GET /v1/status", "GET /v1/settings", "GET /v1/members", "GET /v1/health", "GET /v1/doctor",
 		"POST /v1/put", "POST /v1/put-tree", "POST /v1/get", "GET /v1/content", "GET /v1/stat", "GET /v1/files", "POST /v1/verify",
 		"POST /v1/put-all", "GET /v1/bags", "GET /v1/bag", "GET /v1/bag-files", "GET /v1/policies", "GET /v1/buckets", "GET /v1/bucket",
 		"GET /v1/sanctions", "GET /v1/uploads", "GET /v1/upload-block",

@@ -11,8 +11,9 @@ import (
 	"github.com/surety-store/surety/internal/text"
 )
 
-const defaultConfig = `# Where other nodes reach this one. Open this port, for TCP and if you can for UDP.
-listen = ["/ip4/0.0.0.0/tcp/4747", "/ip4/0.0.0.0/udp/4747/quic-v1"]
+const defaultConfig = `# Where other nodes reach this one. If you can, open this port for TCP and UDP.
+# For members who can only use HTTPS, a provider adds "/ip4/0.0.0.0/tcp/443/tls/ws".
+listen = ["/ip4/0.0.0.0/tcp/4747", "/ip4/0.0.0.0/udp/4747/quic-v1", "/ip6/::/tcp/4747", "/ip6/::/udp/4747/quic-v1"]
 
 # More addresses to tell others, such as a router's: ["/dns4/lab.example.org/tcp/4747"]
 announce = []

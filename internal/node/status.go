@@ -15,6 +15,9 @@ import (
 // Status describes the node, but for the URL of its API.
 func (n *Node) Status() (client.Status, error) {
 	s := client.Status{Running: n.host != nil, Account: n.account.String(), Node: n.id.String(), Addrs: n.Addrs(), Channels: []client.Channel{}}
+	if s.Running {
+		s.Usage = usage()
+	}
 	for _, c := range n.all() {
 		described, err := n.describe(c)
 		if err != nil {

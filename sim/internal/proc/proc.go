@@ -13,6 +13,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -28,7 +29,9 @@ const patience = 2 * time.Minute
 type Node struct {
 	Binary, Home string
 	ID           string
-	port         int
+	// Within, if set, is a command that runs each of the node's, as in a network namespace.
+	Within []string
+	port   int
 	*Process
 }
 
@@ -48,7 +51,8 @@ func Init(ctx context.Context, binary, home string) (*Node, error) {
 
 // Command returns a command on the node's home, not yet started.
 func (n *Node) Command(ctx context.Context, args ...string) *exec.Cmd {
-	return exec.CommandContext(ctx, n.Binary, append([]string{"--home", n.Home}, args...)...)
+	line := slices.Concat(n.Within, []string{n.Binary, "--home", n.Home}, args)
+	return exec.CommandContext(ctx, line[0], line[1:]...)
 }
 
 // Run gives a command, with stdin if it is not nil, and waits for it.
