@@ -32,9 +32,8 @@ const (
 // scaleRun is what one channel showed.
 type scaleRun struct {
 	perObject time.Duration
-	// The slowest of the small puts before and during the collection.
-	quiet, collecting time.Duration
-	writes            int
+	// The times of the small puts before and during the collection.
+	quiet, collecting []time.Duration
 	collection        time.Duration
 	peak              int64
 }
@@ -49,8 +48,8 @@ func benchScale(ctx context.Context, o options, dir string) error {
 		if err != nil {
 			return err
 		}
-		fmt.Printf("%7d objects: %5.2f ms each; half collected in %.0f s, while the slowest of %d puts took %d ms (before, %d ms); peak memory %d MiB\n",
-			n, 1000*run.perObject.Seconds(), run.collection.Seconds(), run.writes, run.collecting.Milliseconds(), run.quiet.Milliseconds(), run.peak>>20)
+		fmt.Printf("%7d objects: %5.2f ms each; half collected in %.0f s; peak memory %d MiB\n", n, 1000*run.perObject.Seconds(), run.collection.Seconds(), run.peak>>20)
+		fmt.Printf("        before the collection, %s\n        during it, %s\n", describePuts(run.quiet), describePuts(run.collecting))
 		runs = append(runs, run)
 	}
 	var bagPeak int64
@@ -58,12 +57,21 @@ func benchScale(ctx context.Context, o options, dir string) error {
 		return err
 	}
 	growth, peak := runs[1].perObject.Seconds()/runs[0].perObject.Seconds(), max(runs[0].peak, runs[1].peak, bagPeak)
-	slowest := max(runs[0].collecting, runs[1].collecting)
+	delay := max(runs[0].delay(), runs[1].delay())
 	fmt.Printf("; peak memory %d MiB\n\n", bagPeak>>20)
 	fmt.Printf("time per object, second to first  %.2f     under %.1f: %s\n", growth, mostGrowth, metOrMissed(growth < mostGrowth))
 	fmt.Printf("peak memory of any node           %d MiB  under %d: %s\n", peak>>20, mostMemory>>20, metOrMissed(peak < mostMemory))
-	fmt.Printf("slowest put during a collection   %d ms   under %d: %s\n", slowest.Milliseconds(), mostDelay.Milliseconds(), metOrMissed(slowest < mostDelay))
+	fmt.Printf("longest delay by a collection     %d ms   under %d: %s\n", delay.Milliseconds(), mostDelay.Milliseconds(), metOrMissed(delay < mostDelay))
 	return nil
+}
+
+// delay is how much longer the slowest put during the collection took than the median one before it.
+func (r scaleRun) delay() time.Duration { return slices.Max(r.collecting) - middle(r.quiet) }
+
+func describePuts(times []time.Duration) string {
+	sorted := slices.Sorted(slices.Values(times))
+	return fmt.Sprintf("%d puts: median %d ms, 99th percentile %d ms, slowest %d ms", len(sorted),
+		middle(sorted).Milliseconds(), sorted[len(sorted)*99/100].Milliseconds(), slices.Max(sorted).Milliseconds())
 }
 
 func metOrMissed(met bool) string {
@@ -122,7 +130,7 @@ func (s *surety) fillAndCollect(ctx context.Context, n int, run *scaleRun) error
 	if err = errors.Join(err, <-collected); err != nil {
 		return err
 	}
-	run.quiet, run.collecting, run.writes, run.collection = slices.Max(quiet), slices.Max(during), len(during), time.Since(start)
+	run.quiet, run.collecting, run.collection = quiet, during, time.Since(start)
 	return s.awaitHealth(ctx, n-len(doomed)+len(quiet)+len(during))
 }
 
