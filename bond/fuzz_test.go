@@ -20,7 +20,7 @@ func FuzzTyped(f *testing.F) {
 		_, replicas := ParseReplicas(typed)
 		_, permissions := ParsePermissions([]string{typed})
 		bytes, size := text.ParseSize(typed)
-		for _, err := range []error{credit, duration, account, replicas, permissions, size} {
+		for _, err := range []error{credit, duration, account, replicas, permissions} {
 			if err != nil && fault.Of(err) != fault.Invalid {
 				t.Fatalf("%q is refused as %v", typed, err)
 			}

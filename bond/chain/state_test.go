@@ -131,7 +131,10 @@ func TestPruningSparesLiveViews(t *testing.T) {
 	}
 	latest.Store(nil)
 	readers.Wait()
-	hash := write(3 * pruneStep).hash
+	var hash []byte
+	for n := range 5 { // each takes a bounded share of the backlog
+		hash = write(3*pruneStep + n).hash
+	}
 	if behind := s.tree.Version() - s.oldest; behind > pruneStep {
 		t.Errorf("%d old versions remain with no view of them", behind)
 	}

@@ -119,7 +119,7 @@ func TestInUseIsNoDamage(t *testing.T) {
 func TestUseIsNoDamage(t *testing.T) {
 	dir, random := t.TempDir(), rand.New(rand.NewPCG(1, 2))
 	for range 12 {
-		db, err := open(dir)
+		db, err := Open(dir, &pebble.Options{}, slog.New(slog.DiscardHandler), nil) // it would stall with no compactions
 		must(t, err)
 		for range random.IntN(8) {
 			must(t, db.Set([]byte("k"), make([]byte, random.IntN(1<<18)), &pebble.WriteOptions{Sync: random.IntN(2) == 0}))
