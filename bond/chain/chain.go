@@ -264,6 +264,18 @@ func (c *Chain) ID() bond.ChannelID { return c.id }
 // pruned from disk meanwhile, so do not keep one without need.
 func (c *Chain) View() bond.View { return bond.NewView(c.tip.Load()) }
 
+// SettledView is like View, but waits up to five seconds for a change of validators
+// to take effect. Until then, the loss of another one could still halt the ledger.
+func (c *Chain) SettledView(ctx context.Context) bond.View {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	for {
+		if tip := c.tip.Load(); !tip.handover || c.WaitHeight(ctx, tip.head.Height+1) != nil {
+			return bond.NewView(tip)
+		}
+	}
+}
+
 // Head returns the last committed block.
 func (c *Chain) Head() Head {
 	h := c.tip.Load().head

@@ -41,6 +41,8 @@ type state struct {
 	held   []heldVersion // ascending
 	writes map[int64]int // that turned a version into the next, if this process made them
 	oldest int64         // version on disk
+
+	validators []bond.Validator // of the last snapshot
 }
 
 // heldVersion keeps a version on disk, and the one before it, until its
@@ -169,6 +171,8 @@ func (s *state) snapshot(head Head, of *replica) (*snapshot, error) {
 	if snap.validators, err = bond.NewView(snap).Validators(); err != nil {
 		return nil, err
 	}
+	snap.handover = s.validators != nil && !slices.Equal(s.validators, snap.validators)
+	s.validators = snap.validators
 	s.held = append(s.held, heldVersion{version: version, by: weak.Make(snap)})
 	return snap, nil
 }
@@ -178,6 +182,7 @@ type snapshot struct {
 	head       Head
 	hash       []byte
 	validators []bond.Validator
+	handover   bool // this block changed them, so the former ones still sign the next
 	tree       *iavl.ImmutableTree
 	before     *iavl.ImmutableTree // the state that the block's header names, if it is here
 	replica    *replica            // nil for the blank state

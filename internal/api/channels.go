@@ -79,8 +79,8 @@ func (s *Server) routeChannels(api huma.API) {
 	long(api, "POST recoveries/accept", "Follow the owner's recovery of a channel", func(w work, in *withBody[accepting]) (client.Channel, error) {
 		return n.AcceptRecovery(w.ctx, in.Channel, in.Body.Token, in.Body.Force, w.observe)
 	})
-	quick(api, "GET members", "List the members", func(_ context.Context, in *OnChannel) ([]client.Member, error) {
-		return n.Members(in.Channel)
+	quick(api, "GET members", "List the members", func(ctx context.Context, in *OnChannel) ([]client.Member, error) {
+		return n.Members(ctx, in.Channel)
 	})
 	quick(api, "POST approvals", "Approve a candidate", func(ctx context.Context, in *AboutMember) (client.Member, error) {
 		return n.Approve(ctx, in.Channel, in.Member)

@@ -34,12 +34,12 @@ func (n *Node) Set(ctx context.Context, on, key, value string) (map[string]strin
 }
 
 // Members lists a channel's accounts.
-func (n *Node) Members(on string) ([]client.Member, error) {
+func (n *Node) Members(ctx context.Context, on string) ([]client.Member, error) {
 	c, err := n.member(on)
 	if err != nil {
 		return nil, err
 	}
-	view := c.ledger.View()
+	view := c.ledger.SettledView(ctx)
 	members, err := view.Members()
 	if err != nil {
 		return nil, err
