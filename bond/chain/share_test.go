@@ -26,3 +26,19 @@ func TestOneAccountCannotFillTheMempool(t *testing.T) {
 		t.Fatal("a refused transaction keeps its place")
 	}
 }
+
+func TestLargeTransactionsFillAShareSooner(t *testing.T) {
+	var large bond.Commit
+	for i := range 1000 {
+		large.Items = append(large.Items, commitOf(i).Items...)
+	}
+	var s shares
+	sign := func() bond.Tx { return bond.Sign(bond.ChannelID{}, seededKey("greedy"), large, 1, 1) }
+	taken := 0
+	for s.take(sign()) {
+		taken++
+	}
+	if want := shareBytes / len(sign().Bytes()); taken != want {
+		t.Fatalf("%d transactions have a place, want %d", taken, want)
+	}
+}
