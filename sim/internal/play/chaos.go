@@ -51,7 +51,7 @@ func (p *play) draw(f scenario.Fault, random *rand.Rand) (drawn []scenario.Fault
 				next.Nodes, next.To = pick(honest), pick(members)
 			}
 		case scenario.Skew:
-			if next.By = upTo(time.Hour) - 30*time.Minute; len(providers) >= 4 && !once[next.Kind] {
+			if next.By = upTo(50*time.Minute) - 25*time.Minute; len(providers) >= 4 && !once[next.Kind] {
 				next.Nodes = pick(honest)
 			}
 		case scenario.Stop, scenario.Crash:

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"sync/atomic"
 
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/sim/internal/cluster"
@@ -20,6 +21,7 @@ var doubt = regexp.MustCompile("there may be newer entries|another reader may no
 type feed struct {
 	name, uri string
 	writer    *cluster.Node
+	mayFork   atomic.Bool // a fault gave its writer cause; any other fork is a loss
 }
 
 func (f *feed) create(ctx context.Context, n *cluster.Node) error {
@@ -68,6 +70,6 @@ func (p *play) read(ctx context.Context, n *cluster.Node, f *feed) history.Op {
 			return nil
 		})
 	})
-	op.Forked = errors.Is(err, client.ErrCorrupt)
+	op.Forked = f.mayFork.Load() && errors.Is(err, client.ErrCorrupt)
 	return op
 }

@@ -159,22 +159,32 @@ func (a *act) frame(ctx context.Context) (string, error) {
 					return ledger.Submit(ctx, n.Keys.Account, bond.Report{Accused: accused.ID, Kind: bond.BadBytes, Block: block})
 				})
 			}
-			// A refusal means that it is open already, that the bond is gone, or that the accuser has no vote now.
+			open := false
 			err := insist(ctx, func() error {
 				err := report()
-				if err == nil || errors.Is(err, client.ErrRefused) && (filed > 0 || strings.Contains(err.Error(), "open already")) {
+				refused := errors.Is(err, client.ErrRefused)
+				open = err == nil || refused && strings.Contains(err.Error(), "open already")
+				// The bond may be gone, or another fault may have taken the accuser's vote.
+				if open || refused && filed > 0 && (len(a.faults) > 1 || a.hasBurned(ctx, accused)) {
 					return nil
 				}
 				return err
 			})
 			if err != nil {
 				return "", err
+			} else if !open {
+				continue
 			} else if filed++; report() == nil {
 				return "", breach(fmt.Sprintf("%s could report %s twice", n.Name, a.the(accused.Name)))
 			}
 		}
 	}
 	return fmt.Sprintf("%s filed %s on %s", a.series(a.Pick(a.Nodes)), english.Plural(filed, "false report", ""), a.series(a.Pick(a.To))), nil
+}
+
+func (p *play) hasBurned(ctx context.Context, n *cluster.Node) bool {
+	burned, _ := inLatest(ctx, p, p.burned) // it is asked again
+	return slices.Contains(burned, n.Name)
 }
 
 // unbonded has a node share a file and take its bond back, while the DHT still names it.

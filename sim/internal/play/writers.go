@@ -39,6 +39,7 @@ func (a *act) rollback(ctx context.Context) (string, error) {
 	stream.Sleep(ctx, a.For)
 	f, effect := a.feedOf(a.node), fmt.Sprintf("%s was restored from an old copy of its home", a.name())
 	if f != nil {
+		f.mayFork.Store(true)
 		if _, err := a.write(ctx, a.node, f); err != nil {
 			return "", err
 		}
@@ -57,6 +58,7 @@ func (a *act) rollback(ctx context.Context) (string, error) {
 // first entry before it comes back to the channel.
 func (a *act) fork(ctx context.Context) (string, error) {
 	f := &feed{name: "the feed of " + a.name()}
+	f.mayFork.Store(true)
 	if err := insist(ctx, func() error { return f.create(ctx, a.node) }); err != nil {
 		return "", err
 	}

@@ -20,9 +20,9 @@ const mostDots = 4000
 //go:embed page.html
 var pages string
 
-func render[T Run | Sweep](name string, data T) []byte {
+func render[T Run | Sweep](name string, data T, figures func() []figure) []byte {
 	var page bytes.Buffer
-	t := template.Must(template.New("").Funcs(template.FuncMap{"plus": func(a, b float64) float64 { return a + b }}).Parse(pages))
+	t := template.Must(template.New("").Funcs(template.FuncMap{"plus": func(a, b float64) float64 { return a + b }, "figures": figures}).Parse(pages))
 	if err := t.ExecuteTemplate(&page, name, data); err != nil {
 		panic(err)
 	}
@@ -30,10 +30,10 @@ func render[T Run | Sweep](name string, data T) []byte {
 }
 
 // Page is the report on a run.
-func (r Run) Page() []byte { return render("run", r) }
+func (r Run) Page() []byte { return render("run", r, r.figures) }
 
 // Page is the report on a sweep.
-func (s Sweep) Page() []byte { return render("sweep", s) }
+func (s Sweep) Page() []byte { return render("sweep", s, s.figures) }
 
 func (r Run) clock() axis {
 	return axis{most: max(r.History.End.At.Seconds(), 1), from: left, to: right}
@@ -51,8 +51,8 @@ func (r Run) over(title, note string) figure {
 	return f
 }
 
-// Figures are the timeline and the plots.
-func (r Run) Figures() []figure { return []figure{r.timeline(), r.copies(), r.latency(), r.waste()} }
+// figures are the timeline and the plots.
+func (r Run) figures() []figure { return []figure{r.timeline(), r.copies(), r.latency(), r.waste()} }
 
 // timeline has a lane for each node that something happened to.
 func (r Run) timeline() figure {
@@ -172,8 +172,8 @@ func (r Run) waste() figure {
 	return f
 }
 
-// Figures plot the runs side by side.
-func (s Sweep) Figures() []figure {
+// figures plot the runs side by side.
+func (s Sweep) figures() []figure {
 	x := axis{least: -0.5, most: float64(len(s.Runs)) - 0.5, from: left, to: right}
 	blank := func(title, note string) figure {
 		f := figure{Title: title, Note: note + ", by " + s.Key + ".", Bottom: top + plotHeight}

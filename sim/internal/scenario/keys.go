@@ -13,7 +13,7 @@ const (
 	maxDuration = 24 * time.Hour
 	maxDelay    = 10 * time.Second
 	maxLoss     = 0.5
-	maxSkew     = 365 * 24 * time.Hour
+	maxSkew     = 25 * time.Minute // real nodes an hour apart cannot connect, which is not simulated
 	maxRate     = 1000
 	maxFlood    = 100_000
 	maxCount    = 10_000
