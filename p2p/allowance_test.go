@@ -5,6 +5,7 @@ import (
 	"slices"
 	"testing"
 
+	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 )
@@ -33,7 +34,7 @@ func TestGossipFloodIsCutOff(t *testing.T) {
 	atHub, atFlooder, atHonest := hub.topic(acceptAll), flooder.topic(acceptAll), honest.topic(acceptAll)
 	awaitReader(t, atFlooder, atHub)
 	const allowed = 10
-	hub.gossip.sent.leave(flooder.Self(), allowed)
+	hub.gossip.rations.sent.leave(flooder.Self(), allowed)
 	for range 1000 {
 		check(t, atFlooder.Publish(t.Context(), []byte("flood")))
 	}
@@ -45,12 +46,33 @@ func TestGossipFloodIsCutOff(t *testing.T) {
 	}
 }
 
+func TestReplaysCostTheAuthorNothing(t *testing.T) {
+	r := newRations(nil)
+	r.fresh.leave("author", 2)
+	r.late.leave("author", 10)
+	admit := func(seqno byte) bool {
+		return r.admit(&pubsubpb.Message{From: []byte("author"), Seqno: []byte{7: seqno}})
+	}
+	passed := 0
+	for range 100 {
+		if admit(1) {
+			passed++
+		}
+	}
+	if passed != 11 || !admit(2) || admit(3) {
+		t.Fatalf("%d of 100 replays passed; or the author has not exactly one message left", passed)
+	}
+}
+
 func TestRecordsOfOneMemberAreLimited(t *testing.T) {
 	t.Parallel()
 	r := newRoster()
 	hub, greedy, honest := newHub(t, r, "hub"), newMember(t, r, "greedy"), newMember(t, r, "honest")
 	hub.kad.allowed.leave(greedy.Self(), 100)
 	many, few := hashes("many", 2048), hashes("few", 512)
+	for range 3 { // a renewal is free
+		check(t, greedy.adverts.deliver(t.Context(), hub.Self(), many[:1]))
+	}
 	check(t, greedy.adverts.deliver(t.Context(), hub.Self(), many))
 	check(t, honest.adverts.deliver(t.Context(), hub.Self(), few))
 	if kept := len(slices.DeleteFunc(many, func(key multihash.Multihash) bool { return !hub.holds(key) })); kept != 100 || !hub.holds(few...) {

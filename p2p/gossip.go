@@ -5,7 +5,6 @@ import (
 	"io"
 	"log/slog"
 	"math"
-	"slices"
 	"sync"
 	"time"
 
@@ -35,12 +34,6 @@ const (
 	// heartbeat is how soon a new peer joins the mesh.
 	heartbeat = 250 * time.Millisecond
 
-	// What one member may publish, and a plain one may pass on for others. A
-	// message counts once for each gossipUnit bytes that it has begun.
-	gossipPerSecond = 250
-	gossipBurst     = 4096
-	gossipUnit      = 4 << 10
-
 	// A peer's score is -10 times the square of its rejected messages, whose
 	// count falls by a hundredth each second.
 	invalidWeight = -10
@@ -54,24 +47,19 @@ const (
 // connects and gives up on it after a few failures, which does not suit a peer
 // that is connected before it is a member. So it is told of peers from here.
 type gossip struct {
-	c      *Channel
-	router *pubsub.PubSub
-	bus    event.Bus
-	offers event.Emitter
-	wake   signal
-	// sent and relayed go by who hands a message over, before its signature is
-	// checked. authored goes by who signed it, whichever way it came.
-	sent, relayed, authored *allowance
+	c       *Channel
+	router  *pubsub.PubSub
+	bus     event.Bus
+	offers  event.Emitter
+	wake    signal
+	rations *rations
 
 	mu      sync.Mutex
 	streams map[peer.ID]*gossipStream // outgoing
 }
 
 func openGossip(c *Channel) (*gossip, error) {
-	g := &gossip{c: c, bus: eventbus.NewBus(), wake: newSignal(), streams: map[peer.ID]*gossipStream{}}
-	for _, a := range []**allowance{&g.sent, &g.relayed, &g.authored} {
-		*a = newAllowance(gossipPerSecond, gossipBurst)
-	}
+	g := &gossip{c: c, bus: eventbus.NewBus(), wake: newSignal(), rations: newRations(c), streams: map[peer.ID]*gossipStream{}}
 	var err error
 	if g.offers, err = g.bus.Emitter(new(event.EvtPeerProtocolsUpdated)); err != nil {
 		return nil, err
@@ -94,7 +82,7 @@ func openGossip(c *Channel) (*gossip, error) {
 		pubsub.WithGossipSubParams(params),
 		pubsub.WithMessageSignaturePolicy(pubsub.StrictSign),
 		pubsub.WithFloodPublish(true),
-		pubsub.WithAppSpecificRpcInspector(g.ration),
+		pubsub.WithAppSpecificRpcInspector(g.rations.trim),
 		pubsub.WithMaxMessageSize(2*maxMessageSize), // with the envelope and control messages
 		pubsub.WithPeerOutboundQueueSize(gossipQueue),
 		pubsub.WithValidateQueueSize(gossipQueue),
@@ -114,19 +102,6 @@ func openGossip(c *Channel) (*gossip, error) {
 	)
 	return g, err
 }
-
-// ration drops the messages that p has no allowance for.
-func (g *gossip) ration(p peer.ID, rpc *pubsub.RPC) error {
-	rpc.Publish = slices.DeleteFunc(rpc.Publish, func(m *pubsubpb.Message) bool {
-		if peer.ID(m.GetFrom()) == p {
-			return !g.sent.take(p, costOf(m))
-		}
-		return g.c.knownHubs()[p] == nil && !g.relayed.take(p, costOf(m))
-	})
-	return nil
-}
-
-func costOf(m *pubsubpb.Message) int { return 1 + len(m.GetData())/gossipUnit }
 
 // run offers the router each connected member to which it has no stream.
 func (g *gossip) run(ctx context.Context) {

@@ -91,8 +91,10 @@ func (r othersRecords) Put(ctx context.Context, key datastore.Key, value []byte)
 	}
 	// The key ends in whose record it is. An error would cost the others in its batch.
 	whose, _ := base32.StdEncoding.WithPadding(base32.NoPadding).DecodeString(key.Name())
-	if p := peer.ID(whose); r.c.knownHubs()[p] == nil && !r.allowed.take(p, 1) {
-		return nil
+	if p := peer.ID(whose); r.c.knownHubs()[p] == nil {
+		if renewed, err := r.Has(ctx, key); err != nil || !renewed && !r.allowed.take(p, 1) {
+			return err
+		}
 	}
 	return r.Datastore.Put(ctx, key, value)
 }

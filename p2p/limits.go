@@ -24,7 +24,10 @@ const (
 	maxConnsPerIP  = 512 // a whole lab may be behind one address
 	connsPerSecond = 100 // from one address, after a burst of maxConnsPerIP
 
-	maxConnsPerPeer    = 8
+	// A dial counts as a connection. Those that a firewall swallows must leave room for one through a relay.
+	maxDialsPerPeer = 4 * maxAddrs
+
+	maxCallsPerPeer    = 8
 	maxMemberStreams   = 1024
 	maxMemberMemory    = 768 << 20
 	maxStrangerStreams = 64
@@ -79,13 +82,19 @@ func (limiter) GetTransientLimits() rcmgr.Limit {
 
 func (l limiter) GetPeerLimits(p peer.ID) rcmgr.Limit {
 	return &peerLimit{
-		Limit:    baseLimit(maxConnsPerPeer, maxStrangerStreams, maxStrangerMemory),
-		raised:   baseLimit(maxConnsPerPeer, maxMemberStreams, maxMemberMemory),
+		Limit:    basePeerLimit(maxStrangerStreams, maxStrangerMemory),
+		raised:   basePeerLimit(maxMemberStreams, maxMemberMemory),
 		isMember: func() bool { return l.isMember(p) },
 	}
 }
 
-func baseLimit(conns, streams int, memory int64) rcmgr.Limit {
+func basePeerLimit(streams int, memory int64) rcmgr.Limit {
+	l := baseLimit(maxCallsPerPeer+maxDialsPerPeer, streams, memory)
+	l.ConnsInbound, l.ConnsOutbound = maxCallsPerPeer, maxDialsPerPeer
+	return l
+}
+
+func baseLimit(conns, streams int, memory int64) *rcmgr.BaseLimit {
 	return &rcmgr.BaseLimit{
 		Conns: conns, ConnsInbound: conns, ConnsOutbound: conns, FD: conns,
 		Streams: 2 * streams, StreamsInbound: streams, StreamsOutbound: streams,

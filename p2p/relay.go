@@ -9,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	circuit "github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
 	"github.com/multiformats/go-multiaddr"
@@ -19,18 +20,29 @@ const (
 	reservationLife    = 3 * time.Hour
 	renewReservationAt = time.Hour
 	// maxCircuits is how many relayed connections one member has through one hub.
-	maxCircuits = 256
-	relayBuffer = 64 << 10
-	// relaysTried is how many hubs one try to reach a peer goes through.
-	relaysTried = 8
+	// It asks for them so slowly that it cannot use up those of another.
+	maxCircuits       = 1024
+	circuitsPerSecond = 10
+	circuitBurst      = 256
+	relayBuffer       = 64 << 10
+	// relaysTried is how many hubs one try to reach a peer goes through. They
+	// take turns, so one that stalls is given up after relayTimeout.
+	relaysTried  = 8
+	relayTimeout = 2 * time.Second
 )
+
+// libp2p has these only as globals.
+func init() {
+	circuit.DialTimeout = relayTimeout
+	swarm.DefaultPerPeerRateLimit = maxDialsPerPeer
+}
 
 var errNoRelay = errors.New("no hub can relay")
 
 // startRelay has the host relay between the members of a channel whose hub it
 // is, with no limit on time or bytes.
 func (h *Host) startRelay() (*relay.Relay, error) {
-	return relay.New(h.inner, relay.WithACL(relayRule{h}), relay.WithResources(relay.Resources{
+	return relay.New(h.inner, relay.WithACL(relayRule{h, newAllowance(circuitsPerSecond, circuitBurst)}), relay.WithResources(relay.Resources{
 		ReservationTTL:  reservationLife,
 		MaxReservations: maxConns, MaxReservationsPerIP: maxConns, MaxReservationsPerASN: maxConns,
 		MaxCircuits: maxCircuits,
@@ -38,12 +50,15 @@ func (h *Host) startRelay() (*relay.Relay, error) {
 	}))
 }
 
-type relayRule struct{ h *Host }
+type relayRule struct {
+	h     *Host
+	paced *allowance
+}
 
 func (r relayRule) AllowReserve(p peer.ID, _ multiaddr.Multiaddr) bool { return r.isHubOf(p, p) }
 
 func (r relayRule) AllowConnect(from peer.ID, _ multiaddr.Multiaddr, to peer.ID) bool {
-	return r.isHubOf(from, to)
+	return r.isHubOf(from, to) && r.paced.take(from, 1)
 }
 
 func (r relayRule) isHubOf(a, b peer.ID) bool {
@@ -94,7 +109,7 @@ func (c *Channel) relayTo(ctx context.Context, p peer.ID) error {
 			others = append(others, through)
 		}
 	}
-	circuits := append(dialled, others...)
+	circuits := slices.Concat(dialled, others)
 	if circuits = circuits[:min(len(circuits), relaysTried)]; len(circuits) == 0 {
 		return errNoRelay
 	}
@@ -125,17 +140,18 @@ func (h *Host) directConn(p peer.ID) network.Conn {
 	return nil
 }
 
-// Dialled reports whether this host has dialled p directly, and is still connected so.
+// Dialled reports whether this host is connected to p by a port that p has open.
 func (h *Host) Dialled(p peer.ID) bool {
-	conn := h.directConn(p)
-	return conn != nil && conn.Stat().Direction == network.DirOutbound
+	return anyOverTCP(h.inner.Network().ConnsToPeer(p), network.DirOutbound)
 }
 
-// Called reports whether any peer has dialled this host over TCP, and is still
-// connected so. A QUIC connection may have come through a punched hole.
-func (h *Host) Called() bool {
-	return slices.ContainsFunc(h.inner.Network().Conns(), func(conn network.Conn) bool {
+// Called reports whether any peer is connected to this host by a port that it has open.
+func (h *Host) Called() bool { return anyOverTCP(h.inner.Network().Conns(), network.DirInbound) }
+
+// anyOverTCP passes over QUIC, which may have come through a punched hole.
+func anyOverTCP(conns []network.Conn, way network.Direction) bool {
+	return slices.ContainsFunc(conns, func(conn network.Conn) bool {
 		addr := conn.RemoteMultiaddr()
-		return conn.Stat().Direction == network.DirInbound && (isTCP(addr) || isWebSocket(addr))
+		return conn.Stat().Direction == way && (isTCP(addr) || isWebSocket(addr))
 	})
 }

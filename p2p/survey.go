@@ -185,9 +185,13 @@ func (c *Channel) serveDialBack() {
 				return
 			}
 		}
-		answer := dialBack{Clock: time.Now().UnixMilli()}
+		asked := time.Now()
+		answer := dialBack{Clock: asked.UnixMilli()}
 		for _, t := range c.host.tryAll(c.tasks.ctx, p, addrs) {
 			answer.Reached = append(answer.Reached, t.Reached)
+		}
+		if slices.Contains(answer.Reached, false) { // or the time would tell a closed port from a silent one
+			sleep(c.tasks.ctx, time.Until(asked.Add(dialTimeout+dialTimeout/8)))
 		}
 		_ = codec.Write(s, answer) // the asker notices
 	})

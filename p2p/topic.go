@@ -64,7 +64,7 @@ func (t *Topic) join(valid func(peer.ID, []byte) Verdict) (err error) {
 		if !c.roster.IsMember(m.GetFrom()) {
 			return pubsub.ValidationIgnore
 		}
-		if m.GetFrom() != c.Self() && !c.gossip.authored.take(m.GetFrom(), costOf(m.Message)) {
+		if m.GetFrom() != c.Self() && !c.gossip.rations.admit(m.Message) {
 			return pubsub.ValidationIgnore
 		}
 		switch valid(m.GetFrom(), m.Data) {

@@ -93,22 +93,24 @@ func (d *Desk) Invite(ctx context.Context, role bond.Role, denied bond.Permissio
 // contacts returns the active providers: first one that is known to take calls, if any, and then those that are up.
 func (d *Desk) contacts() ([]Contact, error) {
 	active, err := d.Ledger.View().Active()
-	var up, rest []Contact
+	var self, open, up, rest []Contact
 	for _, m := range active {
 		switch {
 		case m.Node == d.Host.ID():
 			m.Addrs = Addrs(d.Host)
-			up = slices.Insert(up, 0, ContactOf(m))
+			self = append(self, ContactOf(m))
+		case d.Host.Dialled(m.Node):
+			open = append(open, ContactOf(m))
 		case d.Host.Connected(m.Node):
 			up = append(up, ContactOf(m))
 		default:
 			rest = append(rest, ContactOf(m))
 		}
 	}
-	if i := slices.IndexFunc(up, func(c Contact) bool { return d.Host.Dialled(c.Node) }); i > 0 && !d.Host.Called() {
-		up[0], up[i] = up[i], up[0]
+	if !d.Host.Called() {
+		self, open = open, self
 	}
-	return append(up, rest...), err
+	return slices.Concat(self, open, up, rest), err
 }
 
 func (d *Desk) answer(ctx context.Context, s network.Stream) {

@@ -78,7 +78,7 @@ func (x examination) findings() []client.Finding {
 	}
 	if x.confined {
 		add("loopback", false, "to reach other machines, listen on /ip4/0.0.0.0/tcp/4747",
-			"this node listens only on loopback, so it talks only to nodes on this machine")
+			"this node listens only on loopback, so it dials only nodes on this machine")
 	}
 	switch {
 	case providers > 0 && connected == 0:

@@ -107,7 +107,11 @@ func testRelay(t *testing.T) {
 	w := newInternet(t)
 	hub := w.open().found()
 	hidden := w.behind(randomPorts, anything).join(hub, "provider")
-	a, b := w.behind(randomPorts, anything).join(hub, "member"), w.behind(randomPorts, anything).join(hub, "member")
+	a, b := w.behind(randomPorts, anything), w.behind(randomPorts, anything).join(hub, "member")
+	for i := range 6 { // addresses at which every dial is swallowed
+		a.ip(t, "address add 11.0.%d.%d/32 dev lo", a.site, 100+i)
+	}
+	a.join(hub, "member")
 	useChannel(t, a, b, 2)
 	useChannel(t, hidden, a, 2)
 	a.diagnoses(hidden, "relay", "relayed", "no-inbound")
@@ -122,6 +126,7 @@ func testRelay(t *testing.T) {
 	uri := result[client.File](t, a.Node, "share", newFile(t, 1, size)).CID
 	atHub, atReader, began := hub.received(), b.received(), time.Now()
 	cat := b.Command(t.Context(), "cat", uri)
+	cat.Stderr = t.Output()
 	out, err := cat.StdoutPipe()
 	ok(t, err)
 	ok(t, cat.Start())

@@ -1,0 +1,62 @@
+package p2p
+
+import (
+	"slices"
+	"sync"
+
+	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+// What one member may publish, and a plain one may pass on for others. A
+// message counts once for each gossipUnit bytes that it has begun.
+const (
+	gossipPerSecond = 250
+	gossipBurst     = 4096
+	gossipUnit      = 4 << 10
+)
+
+// rations limit each member's gossip.
+type rations struct {
+	c *Channel
+	// These go by who hands a message over, before its signature is checked.
+	sent, relayed *allowance
+	// These go by who signed it, whichever way it came. Anyone can replay an
+	// old message, so that must not cost its author the right to a new one.
+	fresh, late *allowance
+
+	mu     sync.Mutex
+	newest map[peer.ID]string // sequence numbers, which are big-endian
+}
+
+func newRations(c *Channel) *rations {
+	one := func() *allowance { return newAllowance(gossipPerSecond, gossipBurst) }
+	return &rations{c: c, sent: one(), relayed: one(), fresh: one(), late: one(), newest: map[peer.ID]string{}}
+}
+
+func costOf(m *pubsubpb.Message) int { return 1 + len(m.GetData())/gossipUnit }
+
+// trim drops the messages that p may not hand over.
+func (r *rations) trim(p peer.ID, rpc *pubsub.RPC) error {
+	rpc.Publish = slices.DeleteFunc(rpc.Publish, func(m *pubsubpb.Message) bool {
+		if peer.ID(m.GetFrom()) == p {
+			return !r.sent.take(p, costOf(m))
+		}
+		return r.c.knownHubs()[p] == nil && !r.relayed.take(p, costOf(m))
+	})
+	return nil
+}
+
+// admit charges the author of a message whose signature is good.
+func (r *rations) admit(m *pubsubpb.Message) bool {
+	const seqnoBytes = 8
+	author, seqno := peer.ID(m.GetFrom()), string(m.GetSeqno())
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(seqno) != seqnoBytes || seqno <= r.newest[author] {
+		return r.late.take(author, costOf(m))
+	}
+	r.newest[author] = seqno
+	return r.fresh.take(author, costOf(m))
+}
