@@ -35,9 +35,9 @@ func main() {
 	}
 	flag.StringVar(&o.surety, "surety", "bin/surety", "the binary to time")
 	flag.StringVar(&o.ipfs, "ipfs", "bin/tools/ipfs", "Kubo's binary")
-	flag.StringVar(&o.only, "only", "", "run one part: files, memory, feeds or scale")
+	flag.StringVar(&o.only, "only", "", "run one part: files, memory, feeds, scale or bags")
 	flag.IntVar(&o.rounds, "rounds", 5, "times to run each job")
-	flag.IntVar(&o.objects, "objects", 100_000, "in the larger channel of the part scale; it also makes a fifth as many bags")
+	flag.IntVar(&o.objects, "objects", 100_000, "in the larger channel of the part scale; the part bags makes a fifth as many bags")
 	sizeFlag("size", "of the timed file (default 1GiB)", &o.size)
 	sizeFlag("memory-size", "of the file that moves while memory is watched (default 4GiB)", &o.memorySize)
 	flag.Parse()
@@ -69,7 +69,7 @@ func run(ctx context.Context, o options) (err error) {
 	for _, part := range []struct {
 		name string
 		run  func(context.Context, options, string) error
-	}{{"files", timeJobs}, {"memory", watchMemory}, {"feeds", benchFeeds}, {"scale", benchScale}} {
+	}{{"files", timeJobs}, {"memory", watchMemory}, {"feeds", benchFeeds}, {"scale", benchScale}, {"bags", benchBags}} {
 		if o.only != "" && o.only != part.name {
 			continue
 		}
@@ -80,7 +80,7 @@ func run(ctx context.Context, o options) (err error) {
 		}
 	}
 	if !ran {
-		return fmt.Errorf("there is no part %q: use files, memory, feeds or scale", o.only)
+		return fmt.Errorf("there is no part %q: use files, memory, feeds, scale or bags", o.only)
 	}
 	return nil
 }

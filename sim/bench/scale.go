@@ -11,8 +11,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/sim/internal/proc"
 )
@@ -21,8 +19,6 @@ const (
 	objectBytes = 1024
 	// perPut is how many files one command puts.
 	perPut = 1000
-	// bagsAtOnce is how many requests to make a bag are open at a time.
-	bagsAtOnce = 64
 
 	mostGrowth = 1.5
 	mostMemory = 512 << 20
@@ -38,7 +34,7 @@ type scaleRun struct {
 	peak              int64
 }
 
-// benchScale fills one channel with a tenth of the objects and one with all, and a third with bags.
+// benchScale fills one channel with a tenth of the objects and one with all.
 func benchScale(ctx context.Context, o options, dir string) error {
 	fmt.Printf("\nObjects of %d bytes on three holders, %d to a put\n\n", objectBytes, perPut)
 	var runs []scaleRun
@@ -48,18 +44,13 @@ func benchScale(ctx context.Context, o options, dir string) error {
 		if err != nil {
 			return err
 		}
-		fmt.Printf("%7d objects: %5.2f ms each; half collected in %.0f s; peak memory %d MiB\n", n, 1000*run.perObject.Seconds(), run.collection.Seconds(), run.peak>>20)
+		fmt.Printf("; half collected in %.0f s; peak memory %d MiB\n", run.collection.Seconds(), run.peak>>20)
 		fmt.Printf("        before the collection, %s\n        during it, %s\n", describePuts(run.quiet), describePuts(run.collecting))
 		runs = append(runs, run)
 	}
-	var bagPeak int64
-	if err := onChannel(ctx, o, filepath.Join(dir, "bags"), &bagPeak, func(s *surety) error { return s.fillWithBags(ctx, o.objects/5) }); err != nil {
-		return err
-	}
-	growth, peak := runs[1].perObject.Seconds()/runs[0].perObject.Seconds(), max(runs[0].peak, runs[1].peak, bagPeak)
+	growth, peak := runs[1].perObject.Seconds()/runs[0].perObject.Seconds(), max(runs[0].peak, runs[1].peak)
 	delay := max(runs[0].delay(), runs[1].delay())
-	fmt.Printf("; peak memory %d MiB\n\n", bagPeak>>20)
-	fmt.Printf("time per object, second to first  %.2f     under %.1f: %s\n", growth, mostGrowth, metOrMissed(growth < mostGrowth))
+	fmt.Printf("\ntime per object, second to first  %.2f     under %.1f: %s\n", growth, mostGrowth, metOrMissed(growth < mostGrowth))
 	fmt.Printf("peak memory of any node           %d MiB  under %d: %s\n", peak>>20, mostMemory>>20, metOrMissed(peak < mostMemory))
 	fmt.Printf("longest delay by a collection     %d ms   under %d: %s\n", delay.Milliseconds(), mostDelay.Milliseconds(), metOrMissed(delay < mostDelay))
 	return nil
@@ -118,6 +109,7 @@ func (s *surety) fillAndCollect(ctx context.Context, n int, run *scaleRun) error
 		return err
 	}
 	run.perObject = (took + time.Since(start)) / time.Duration(n)
+	fmt.Printf("%7d objects: %5.2f ms each", n, 1000*run.perObject.Seconds())
 
 	quiet, err := s.timeWrites(ctx, func(writes int) bool { return writes < 20 })
 	if err != nil {
@@ -206,52 +198,4 @@ func (s *surety) collect(ctx context.Context, cids []string) error {
 		}
 	}
 	return nil
-}
-
-// fillWithBags makes bags, which all lie on each of the three buckets, and then
-// has a fourth provider take over those of one bucket.
-func (s *surety) fillWithBags(ctx context.Context, n int) error {
-	c, err := client.Open(s.uploader.Home)
-	if err != nil {
-		return err
-	}
-	defer c.Close()
-	start := time.Now()
-	g, making := errgroup.WithContext(ctx)
-	g.SetLimit(bagsAtOnce)
-	for i := range n {
-		g.Go(func() error {
-			_, err := c.CreateBag(making, client.BagOptions{Name: fmt.Sprint("bag-", i)})
-			return err
-		})
-	}
-	if err := g.Wait(); err != nil {
-		return err
-	}
-	made := time.Since(start)
-	puts, err := s.timeWrites(ctx, func(writes int) bool { return writes < 20 })
-	if err != nil {
-		return err
-	}
-
-	owner := s.nodes[0]
-	fourth, err := proc.Init(ctx, owner.Binary, filepath.Join(filepath.Dir(owner.Home), "provider-4"))
-	if s.nodes = append(s.nodes, fourth); err != nil {
-		return err
-	}
-	start = time.Now()
-	if err := errors.Join(fourth.Start(ctx), owner.Admit(ctx, fourth, "provider")); err != nil {
-		return err
-	}
-	joined := time.Since(start)
-	if _, err := proc.JSON[client.Bucket](ctx, owner, "bucket", "vacate", "3"); err != nil {
-		return err
-	}
-	err = until(ctx, func() (bool, error) {
-		taker, err := c.Bucket(ctx, 4)
-		return taker.Bags >= int64(n), err
-	})
-	fmt.Printf("%7d bags on each bucket: %.2f ms to make each; a put then takes %d ms; a new provider joins in %.1f s, and has one bucket's bags in %.0f s",
-		n, 1000*made.Seconds()/float64(n), middle(puts).Milliseconds(), joined.Seconds(), time.Since(start).Seconds())
-	return err
 }
