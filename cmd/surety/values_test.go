@@ -4,7 +4,7 @@ import "testing"
 
 func TestSizesAsPeopleTypeThem(t *testing.T) {
 	for typed, want := range map[string]sizeValue{
-		"0": 0, "4096": 4096, "20MB": 20e6, "20 mb": 20e6, "1.5 GiB": 3 << 29, " 1,000,000 ": 1e6, "2k": 2000,
+		"0": 0, "4096": 4096, "20MB": 20e6, "20 mb": 20e6, "1.5 GiB": 3 << 29, " 1,000,000 ": 1e6, "2k": 2000, "3\u00a0GB": 3e9,
 		"9007199254740993": 1<<53 + 1,
 	} {
 		var got sizeValue

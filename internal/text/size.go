@@ -9,7 +9,7 @@ import (
 )
 
 // sizePattern takes a comma only between thousands: "1,5 GB" is not guessed at.
-var sizePattern = regexp.MustCompile(`^((?:\d{1,19}|\d{1,3}(?:,\d{3}){1,6})(?:\.\d{1,19})?) *(?:([kmgtpe])(i?))?b?$`)
+var sizePattern = regexp.MustCompile(`^((?:\d{1,19}|\d{1,3}(?:,\d{3}){1,6})(?:\.\d{1,19})?)\p{Zs}*(?:([kmgtpe])(i?))?b?$`)
 
 const sizePrefixes = "kmgtpe"
 
