@@ -48,10 +48,12 @@ func (a *app) InitChain(context.Context, *abci.RequestInitChain) (*abci.Response
 
 // CheckTx admits to the mempool, and after each block keeps there, what the
 // rules would accept now. On a node that is no validator that is nothing.
+// Nor is it on one that trails: it would check, after each block, all that the
+// others have long applied, and so fall ever further behind.
 func (a *app) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.ResponseCheckTx, error) {
 	refused := &abci.ResponseCheckTx{Code: codeRefused}
 	tip := a.chain.tip.Load()
-	if own, _ := tip.power(a.chain.self); own == 0 {
+	if own, _ := tip.power(a.chain.self); own == 0 || bond.Height(a.chain.peerTip.Load()) > tip.head.Height+maxLag {
 		return refused, nil
 	}
 	if stepsIn(req.Tx) > 0 && a.shifts.due(req.Tx, tip) {

@@ -3,6 +3,9 @@ package chain
 import (
 	"crypto/ed25519"
 	"testing"
+	"time"
+
+	abci "github.com/cometbft/cometbft/abci/types"
 
 	"github.com/surety-store/surety/bond"
 )
@@ -40,5 +43,18 @@ func TestLargeTransactionsFillAShareSooner(t *testing.T) {
 	}
 	if want := shareBytes / len(sign().Bytes()); taken != want {
 		t.Fatalf("%d transactions have a place, want %d", taken, want)
+	}
+}
+
+func TestTrailingValidatorKeepsNoTransactions(t *testing.T) {
+	n := newCluster(t, t.TempDir(), time.Now()).nodes[0]
+	n.open()
+	a, head := &app{chain: n.Chain}, n.Head()
+	tx := bond.Sign(n.ID(), n.account, commitOf(1), head.Time, head.Height)
+	for lag, want := range map[int64]uint32{maxLag: 0, maxLag + 1: codeRefused} {
+		n.peerTip.Store(lag)
+		if res, err := a.CheckTx(t.Context(), &abci.RequestCheckTx{Tx: tx.Bytes()}); err != nil || res.Code != want {
+			t.Errorf("%d blocks behind: %v, %v", lag, res, err)
+		}
 	}
 }

@@ -16,6 +16,9 @@ const (
 	// The wait between repeats doubles from firstRepeat to lastRepeat.
 	firstRepeat = 100 * time.Millisecond
 	lastRepeat  = 2 * time.Second
+	// repeatSpacing is the least wait for each submission in flight. Otherwise, on
+	// a busy machine, the repeats of a burst would crowd out its first copies.
+	repeatSpacing = 25 * time.Millisecond
 	// blockPatience is how long a submission waits with no block at all.
 	blockPatience = 20 * time.Second
 	// txPatience is how long it waits while blocks come without it.
@@ -82,17 +85,25 @@ func (s *submission) deliver(tx bond.Tx) error {
 	}
 	defer func() { <-c.slots }()
 
-	var next time.Time
-	for pause := firstRepeat; ; {
+	var last time.Time
+	var pause time.Duration
+	next := func() time.Duration { return max(pause, time.Duration(len(c.slots))*repeatSpacing) - time.Since(last) }
+	for {
 		changed := c.Changed()
-		if done, err := s.outcome(tx); done {
+		due := last.IsZero() || next() <= 0
+		// Trying all that is in flight after every block would starve the node that makes them.
+		if due || c.Head().Height >= s.openAt+rememberedBlocks/2 {
+			if done, err := s.outcome(tx); done {
+				return err
+			}
+		} else if applied, err := bond.NewView(c.tip.Load()).Applied(tx.ID()); applied || err != nil {
 			return err
 		}
-		if !time.Now().Before(next) {
+		if due {
 			s.publish(tx)
-			next, pause = time.Now().Add(pause), min(2*pause, lastRepeat)
+			last, pause = time.Now(), min(max(2*pause, firstRepeat), lastRepeat)
 		}
-		if err := s.wait(changed, time.Until(next)); err != nil {
+		if err := s.wait(changed, next()); err != nil {
 			return err
 		}
 	}
