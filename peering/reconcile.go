@@ -44,12 +44,29 @@ func (s *Service) reconcile(ctx context.Context) {
 		case <-damage:
 			s.queueDamaged()
 		case u := <-updates:
-			if u.Gap || !s.ledger.CaughtUp() {
+			if u.Gap {
 				s.duties.pass(now)
 				signal(s.removals)
-				continue
+			} else if s.awaitTip(ctx) {
+				s.noteEvents(u.Events)
 			}
-			s.noteEvents(u.Events)
+		}
+	}
+}
+
+// awaitTip waits until the ledger has caught up, and reports false if ctx ends
+// first. A busy node often trails for a moment: were it to drop its work then,
+// each moment would cost a pass over all that it holds.
+func (s *Service) awaitTip(ctx context.Context) bool {
+	for {
+		changed := s.ledger.Changed()
+		if s.ledger.CaughtUp() {
+			return true
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return false
 		}
 	}
 }

@@ -1,6 +1,8 @@
 package peering
 
 import (
+	"context"
+	"errors"
 	"slices"
 	"strings"
 	"testing"
@@ -70,5 +72,23 @@ func TestObjectWithNoSourceHoldsUpNoOther(t *testing.T) {
 	}
 	if r.guilty || len(r.suspects) > 0 {
 		t.Fatalf("the record is %+v", r)
+	}
+}
+
+func TestTrailingProviderKeepsItsWork(t *testing.T) {
+	w := newWorld(t, 2)
+	owner, other := w.providers[0], w.providers[1]
+	o := w.addMember().put(random(1, 1000), 2)
+	owner.stop()
+	eventually(t, "it has lost the ledger's tip", func() bool { return !other.ledger.CaughtUp() })
+	other.duties.takePass(sometime)
+
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	if err := other.settle(ended, quickLane, o.CID); !errors.Is(err, context.Canceled) {
+		t.Errorf("it did not wait for the tip: %v", err)
+	}
+	if all, _ := other.duties.takePass(sometime); all {
+		t.Error("it asked for a pass over the whole ledger")
 	}
 }

@@ -97,9 +97,8 @@ func (s *Service) work(ctx context.Context, l lane) {
 
 // settle does what each commitment to one object asks of this node.
 func (s *Service) settle(ctx context.Context, l lane, id cid.Cid) error {
-	if !s.ledger.CaughtUp() {
-		s.duties.pass(now)
-		return nil
+	if !s.awaitTip(ctx) {
+		return ctx.Err()
 	}
 	job, leave := s.jobs.join(id)
 	defer leave()
