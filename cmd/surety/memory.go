@@ -22,7 +22,7 @@ func limitMemory(ctx context.Context) {
 	for tick := time.Tick(time.Second); ; {
 		metrics.Read(live)
 		inUse := int64(live[0].Value.Uint64())
-		debug.SetMemoryLimit(max(softMemoryLimit, inUse+max(memoryHeadroom, inUse/2)))
+		debug.SetMemoryLimit(max(softMemoryLimit, inUse+max(memoryHeadroom, inUse)))
 		select {
 		case <-tick:
 		case <-ctx.Done():
