@@ -35,7 +35,8 @@ test-net:
 	$(GO) test $(TEST_FLAGS) -v ./sim/e2e -run TestNetworks -net
 
 # A virtual clock cannot share a process with other tests.
-test-scale:
+test-scale: bin/surety
+	bin/surety sim run liar --nodes 50
 	$(GO) test $(TEST_FLAGS) -v ./p2p -run TestAdvertsOutliveTheirRecords -virtual
 	$(GO) test $(TEST_FLAGS) -v ./p2p -run TestFiveHundredNodes -virtual
 	$(GO) test $(TEST_FLAGS) -v ./sim/e2e -run 'TestBurstOfCommitments|TestResourcesLevelOff' -long
