@@ -229,13 +229,15 @@ func TestReassigningUnderWritesAndKills(t *testing.T) {
 	var (
 		mu           sync.Mutex
 		files        []kept
+		failed       []int // seeds
 		moves, kills int
 		work         sync.WaitGroup
 	)
 	ctx, stop := context.WithCancel(t.Context())
 	defer work.Wait()
 	defer stop()
-	// A failure acknowledges nothing, so it is no error.
+	// A failure acknowledges nothing, so it is no error. The last steps run to their
+	// end: what an interrupted one had submitted could take effect at any later time.
 	repeat := func(step func(i int) (count func())) {
 		work.Go(func() {
 			for i := 0; ctx.Err() == nil; i++ {
@@ -248,10 +250,12 @@ func TestReassigningUnderWritesAndKills(t *testing.T) {
 	}
 	for w, bag := range bags {
 		repeat(func(i int) func() {
-			k, err := putOne(ctx, user, 2*i+w, "--bag", bag)
+			k, err := putOne(t.Context(), user, 2*i+w, "--bag", bag)
 			return func() {
 				if err == nil {
 					files = append(files, k)
+				} else {
+					failed = append(failed, 2*i+w)
 				}
 			}
 		})
@@ -262,7 +266,7 @@ func TestReassigningUnderWritesAndKills(t *testing.T) {
 		for _, bucket := range random.Perm(5)[:3] {
 			args = append(args, fmt.Sprint(bucket+1))
 		}
-		done := lead.Run(ctx, nil, args...).Code == 0
+		done := lead.Run(t.Context(), nil, args...).Code == 0
 		return func() {
 			if done {
 				moves++
@@ -286,10 +290,11 @@ func TestReassigningUnderWritesAndKills(t *testing.T) {
 	}
 	stop()
 	work.Wait()
-	for _, pending := range result[client.Health](t, user, "health").Short {
-		if pending.Pending {
-			must(t, user, "rm", pending.URI)
-		}
+	// A failed put may have left its object pending, and the remedy is to repeat it.
+	for _, seed := range failed {
+		k, err := putOne(t.Context(), user, seed, "--bag", bags[seed%2])
+		ok(t, err)
+		files = append(files, k)
 	}
 	awaitCopies(t, user, files, providers, 3)
 	user.Kill()
