@@ -21,11 +21,9 @@ func (s *Service) hasRemovals(view bond.View) bool {
 
 // freeRemoved acts on this node's removals as they come.
 func (s *Service) freeRemoved(ctx context.Context) {
-	for delay := firstRetry; ; {
+	for delay := firstRetry; s.ledger.WaitCaughtUp(ctx); {
 		var again <-chan time.Time
-		if !s.ledger.CaughtUp() {
-			again = time.After(retryEvery)
-		} else if left, err := s.freeAll(ctx); err != nil && ctx.Err() == nil {
+		if left, err := s.freeAll(ctx); err != nil && ctx.Err() == nil {
 			s.log.Warn("cannot free what was removed; will try again", "err", err)
 			again, delay = time.After(delay), min(2*delay, lastRetry)
 		} else if delay = firstRetry; left {

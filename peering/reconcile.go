@@ -47,26 +47,11 @@ func (s *Service) reconcile(ctx context.Context) {
 			if u.Gap {
 				s.duties.pass(now)
 				signal(s.removals)
-			} else if s.awaitTip(ctx) {
+			} else if s.ledger.WaitCaughtUp(ctx) {
+				// A busy node often trails for a moment. Were it to drop events then,
+				// each moment would cost a pass over all that it holds.
 				s.noteEvents(u.Events)
 			}
-		}
-	}
-}
-
-// awaitTip waits until the ledger has caught up, and reports false if ctx ends
-// first. A busy node often trails for a moment: were it to drop its work then,
-// each moment would cost a pass over all that it holds.
-func (s *Service) awaitTip(ctx context.Context) bool {
-	for {
-		changed := s.ledger.Changed()
-		if s.ledger.CaughtUp() {
-			return true
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return false
 		}
 	}
 }
@@ -134,7 +119,10 @@ func (s *Service) makePasses(ctx context.Context) {
 			return
 		}
 		// Mid-way through old blocks, the state names objects that are long gone.
-		if me, _ := s.ledger.View().MemberByNode(s.self); !me.Served || !s.ledger.CaughtUp() {
+		if !s.ledger.WaitCaughtUp(ctx) {
+			return
+		}
+		if me, _ := s.ledger.View().MemberByNode(s.self); !me.Served {
 			continue
 		}
 		least, began := now, time.Now()

@@ -97,7 +97,7 @@ func (s *Service) work(ctx context.Context, l lane) {
 
 // settle does what each commitment to one object asks of this node.
 func (s *Service) settle(ctx context.Context, l lane, id cid.Cid) error {
-	if !s.awaitTip(ctx) {
+	if !s.ledger.WaitCaughtUp(ctx) {
 		return ctx.Err()
 	}
 	job, leave := s.jobs.join(id)

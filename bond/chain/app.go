@@ -53,7 +53,7 @@ func (a *app) InitChain(context.Context, *abci.RequestInitChain) (*abci.Response
 func (a *app) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.ResponseCheckTx, error) {
 	refused := &abci.ResponseCheckTx{Code: codeRefused}
 	tip := a.chain.tip.Load()
-	if own, _ := tip.power(a.chain.self); own == 0 || bond.Height(a.chain.peerTip.Load()) > tip.head.Height+maxLag {
+	if own, _ := tip.power(a.chain.self); own == 0 || trails(tip.head.Height, bond.Height(a.chain.sureTip.Load())) {
 		return refused, nil
 	}
 	if stepsIn(req.Tx) > 0 && a.shifts.due(req.Tx, tip) {

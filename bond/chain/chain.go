@@ -92,6 +92,7 @@ type Chain struct {
 	tip      atomic.Pointer[snapshot]
 	standing atomic.Int32 // a standing
 	peerTip  atomic.Int64 // the greatest height that a linked provider claims
+	sureTip  atomic.Int64 // the greatest that too many claim for all of them to be lying
 	topics   atomic.Pointer[topics]
 	changed  signal
 	watchers watchers
@@ -287,6 +288,21 @@ func (c *Chain) Head() Head {
 // peers tell. It is false outside Run, and while no provider can be reached
 // unless this node can make blocks alone.
 func (c *Chain) CaughtUp() bool { return standing(c.standing.Load()) == caughtUp }
+
+// WaitCaughtUp waits for CaughtUp, and reports false if ctx ends first.
+func (c *Chain) WaitCaughtUp(ctx context.Context) bool {
+	for {
+		changed := c.Changed()
+		if c.CaughtUp() {
+			return true
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return false
+		}
+	}
+}
 
 // Changed returns a channel that is closed after the next commit, which View
 // then shows, and also when CaughtUp changes.

@@ -1,8 +1,10 @@
 package chain
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -177,6 +179,27 @@ func (w *follower) readTip() error {
 	return err
 }
 
+func trails(head, tip bond.Height) bool { return tip > head+maxLag }
+
+// claim is the height that a validator says it has.
+type claim struct {
+	height bond.Height
+	power  int64
+}
+
+// sureHeight returns the greatest height that over a third of all power claims
+// to have reached. At least one honest validator is among them.
+func sureHeight(claims []claim, total int64) bond.Height {
+	slices.SortFunc(claims, func(a, b claim) int { return cmp.Compare(b.height, a.height) })
+	var power int64
+	for _, c := range claims {
+		if power += c.power; 3*power > total {
+			return c.height
+		}
+	}
+	return 0
+}
+
 // compare sets this node's standing from the heights that providers claim,
 // and fetches blocks from the one furthest ahead.
 func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) error {
@@ -184,6 +207,7 @@ func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) error {
 	var source peer.ID
 	var best, first bond.Height
 	var heard int64 // their power
+	var claims []claim
 	for p, l := range links {
 		height, known := w.forward.height(l)
 		// Only providers and hubs are dialled.
@@ -195,18 +219,21 @@ func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) error {
 			n.heard, n.first = true, height
 		}
 		first, heard = max(first, n.first), heard+w.powers[p]
+		claims = append(claims, claim{height, w.powers[p]})
 		if source == "" || height > best {
 			source, best = p, height
 		}
 	}
+	own, total := w.tip.power(w.chain.self)
 	w.chain.peerTip.Store(int64(best))
+	w.chain.sureTip.Store(int64(sureHeight(claims, total)))
 
 	// A node catches up by reaching where its peers stood when it met them,
 	// since on a busy ledger it may never be level with them.
-	level := source != "" && best <= head+maxLag && (first <= head || w.chain.CaughtUp())
+	level := source != "" && !trails(head, best) && (first <= head || w.chain.CaughtUp())
 	// Whatever height this node signed at, some other validator of any two
 	// thirds had by then voted for the block before it, and so had the one before that.
-	if own, total := w.tip.power(w.chain.self); level && (own == 0 || 3*(own+heard) > 2*total) {
+	if level && (own == 0 || 3*(own+heard) > 2*total) {
 		if err := w.chain.signer.resumeAfter(max(head, best) + 2); err != nil {
 			return err
 		}

@@ -52,9 +52,29 @@ func TestTrailingValidatorKeepsNoTransactions(t *testing.T) {
 	a, head := &app{chain: n.Chain}, n.Head()
 	tx := bond.Sign(n.ID(), n.account, commitOf(1), head.Time, head.Height)
 	for lag, want := range map[int64]uint32{maxLag: 0, maxLag + 1: codeRefused} {
-		n.peerTip.Store(lag)
+		n.peerTip.Store(1000)
+		n.sureTip.Store(lag)
 		if res, err := a.CheckTx(t.Context(), &abci.RequestCheckTx{Tx: tx.Bytes()}); err != nil || res.Code != want {
 			t.Errorf("%d blocks behind: %v, %v", lag, res, err)
+		}
+	}
+}
+
+func TestAFewLiarsCannotMakeAValidatorTrail(t *testing.T) {
+	for _, c := range []struct {
+		claims []claim
+		total  int64
+		want   bond.Height
+	}{
+		{nil, 1, 0},
+		{[]claim{{7, 1}, {1000, 1}, {8, 1}}, 4, 8},
+		{[]claim{{1000, 1}}, 4, 0},
+		{[]claim{{1000, 1}, {1000, 1}, {9, 1}}, 6, 9},
+		{[]claim{{1000, 1}, {1000, 1}}, 7, 0},
+		{[]claim{{3, 1}, {20, 5}}, 7, 20},
+	} {
+		if got := sureHeight(c.claims, c.total); got != c.want {
+			t.Errorf("%v of %d: height %d, want %d", c.claims, c.total, got, c.want)
 		}
 	}
 }

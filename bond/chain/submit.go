@@ -96,7 +96,7 @@ func (s *submission) deliver(tx bond.Tx) error {
 			if done, err := s.outcome(tx); done {
 				return err
 			}
-		} else if applied, err := bond.NewView(c.tip.Load()).Applied(tx.ID()); applied || err != nil {
+		} else if done, err := c.tip.Load().applied(tx); done {
 			return err
 		}
 		if due {
@@ -133,7 +133,7 @@ func (s *submission) outcome(tx bond.Tx) (done bool, err error) {
 
 func (s *submission) verdict(tx bond.Tx) (done bool, err error) {
 	tip := s.chain.tip.Load()
-	if applied, err := bond.NewView(tip).Applied(tx.ID()); applied || err != nil {
+	if done, err := tip.applied(tx); done {
 		return true, err
 	}
 	// Unavailable means that the signer has seen blocks which this node has not.
@@ -142,6 +142,12 @@ func (s *submission) verdict(tx bond.Tx) (done bool, err error) {
 	}
 	s.openAt = tip.head.Height
 	return false, nil
+}
+
+// applied reports whether tx is applied, or else that cannot be read.
+func (s *snapshot) applied(tx bond.Tx) (done bool, _ error) {
+	done, err := bond.NewView(s).Applied(tx.ID())
+	return done || err != nil, err
 }
 
 // settle waits for the blocks that other nodes may have already. The caller
