@@ -164,16 +164,31 @@ type batch struct {
 	size    int64
 }
 
-// byBag sorts distinct entries into batches.
-func (all entries) byBag() (batches []*batch) {
-	index := map[*bond.Bag]*batch{}
-	for _, e := range all {
-		b := index[e.bag]
-		if b == nil {
-			b = &batch{channel: e.channel, bag: *e.bag}
-			index[e.bag], batches = b, append(batches, b)
+// batches are the batches of distinct entries, one for each bag.
+type batches struct {
+	all   []*batch
+	index map[*bond.Bag]*batch
+}
+
+// add returns the batch that e has joined.
+func (bs *batches) add(e entry) *batch {
+	b := bs.index[e.bag]
+	if b == nil {
+		if bs.index == nil {
+			bs.index = map[*bond.Bag]*batch{}
 		}
-		b.serials, b.size = append(b.serials, e.Serial), b.size+max(e.Object.Size, e.Object.DAGSize)
+		b = &batch{channel: e.channel, bag: *e.bag}
+		bs.index[e.bag], bs.all = b, append(bs.all, b)
 	}
-	return batches
+	b.serials, b.size = append(b.serials, e.Serial), b.size+max(e.Object.Size, e.Object.DAGSize)
+	return b
+}
+
+// byBag sorts distinct entries into batches.
+func (all entries) byBag() []*batch {
+	var bs batches
+	for _, e := range all {
+		bs.add(e)
+	}
+	return bs.all
 }

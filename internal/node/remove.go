@@ -43,20 +43,16 @@ func (n *Node) RemoveAll(ctx context.Context, on string, uris []string, o client
 			return nil, err
 		}
 	}
-	plans, err := r.planAll(ctx, names, observe)
+	steps, due, err := r.planAll(ctx, names, observe)
 	if err != nil {
 		return nil, err
 	}
-	var due entries
-	for _, p := range plans {
-		due = append(due, p.deletes...)
-	}
-	for _, b := range due.byBag() {
+	for _, b := range due.all {
 		if err := n.delete(ctx, b, observe); err != nil {
 			return nil, err
 		}
 	}
-	return r.dropCopies(ctx, plans, observe)
+	return r.dropCopies(ctx, steps, observe)
 }
 
 // delete takes a batch out of its bag.
@@ -99,36 +95,49 @@ type removalPlan struct {
 	holds   []cas.Hold // to release
 }
 
-func (r remover) planAll(ctx context.Context, names []cas.Name, observe Observer) (plans []removalPlan, _ error) {
+// removalStep is the little of a plan that is kept while the ledger deletes.
+type removalStep struct {
+	id     cid.Cid
+	from   *batch // nil if it leaves no bag
+	serial bond.Serial
+	holds  []cas.Hold
+}
+
+func (r remover) planAll(ctx context.Context, names []cas.Name, observe Observer) (steps []removalStep, due batches, _ error) {
 	k, err := openCatalog(r.channels...)
 	if err != nil {
-		return nil, err
+		return nil, due, err
 	}
-	seen, told := map[cid.Cid]bool{}, map[*channel]bool{}
+	seen := map[cid.Cid]bool{}
+	var keeping []*channel
 	for i, name := range names {
 		if err := ctx.Err(); err != nil {
-			return nil, err
+			return nil, due, err
 		}
 		observe.count("checking", int64(i), int64(len(names)))
 		switch p, err := r.plan(k, name); {
 		case fault.Of(err) == fault.NotFound && r.IgnoreMissing:
 		case fault.Of(err) == fault.NotFound && len(names) > 1:
-			return nil, fmt.Errorf("%w; or pass over it with --ignore-missing", inList(i, len(names), err))
+			return nil, due, fmt.Errorf("%w; or pass over it with --ignore-missing", inList(i, len(names), err))
 		case err != nil:
-			return nil, inList(i, len(names), err)
+			return nil, due, inList(i, len(names), err)
 		case !seen[p.id]:
-			seen[p.id], plans = true, append(plans, p)
-		}
-	}
-	for _, p := range plans {
-		for _, e := range p.stays {
-			if r.host == nil && !r.Local && !told[e.channel] {
-				told[e.channel] = true
-				observe.notice("channel %s keeps its copies: to delete them too, start the node and remove it again", e.channel.name)
+			step := removalStep{id: p.id, holds: p.holds}
+			for _, e := range p.deletes {
+				step.from, step.serial = due.add(e), e.Serial
 			}
+			for _, e := range p.stays {
+				if r.host == nil && !r.Local && !slices.Contains(keeping, e.channel) {
+					keeping = append(keeping, e.channel)
+				}
+			}
+			seen[p.id], steps = true, append(steps, step)
 		}
 	}
-	return plans, nil
+	for _, c := range keeping {
+		observe.notice("channel %s keeps its copies: to delete them too, start the node and remove it again", c.name)
+	}
+	return steps, due, nil
 }
 
 func (r remover) plan(k catalog, name cas.Name) (p removalPlan, err error) {
@@ -244,28 +253,28 @@ func (r remover) removable(k catalog, name cas.Name) (cid.Cid, error) {
 	}
 }
 
-// dropCopies carries out the plans' local part, once their deletions are done.
+// dropCopies carries out the local part of the steps, once their deletions are done.
 // An object that lies in another of the account's bags keeps its copy here.
-func (r remover) dropCopies(ctx context.Context, plans []removalPlan, observe Observer) ([]client.Removal, error) {
+func (r remover) dropCopies(ctx context.Context, steps []removalStep, observe Observer) ([]client.Removal, error) {
 	k, err := openCatalog(r.channels...)
 	if err != nil {
 		return nil, err
 	}
-	removals, due := make([]client.Removal, len(plans)), map[cas.Hold][]cid.Cid{}
-	for i, p := range plans {
+	removals, due := make([]client.Removal, len(steps)), map[cas.Hold][]cid.Cid{}
+	for i, p := range steps {
 		removals[i] = client.Removal{CID: p.id.String(), Channels: []string{}}
-		for _, deleted := range p.deletes {
+		if p.from != nil {
 			all, err := k.find(cas.Name{CID: p.id})
 			if err != nil {
 				return nil, err
 			}
-			if moved := all.where(func(e entry) bool { return e.channel == deleted.channel && e.Serial == deleted.Serial }); len(moved) > 0 {
+			if moved := all.where(func(e entry) bool { return e.channel == p.from.channel && e.Serial == p.serial }); len(moved) > 0 {
 				return nil, fault.Unavailable.Errorf("%s was moved to bag %s meanwhile, and is still there\ngive the command again", p.id, bagLabel(*moved[0].bag))
 			}
 			if len(all.writable(r.account)) > 0 {
 				p.holds = nil
 			}
-			removals[i].Channels = append(removals[i].Channels, deleted.channel.name)
+			removals[i].Channels = append(removals[i].Channels, p.from.channel.name)
 		}
 		for _, h := range p.holds {
 			due[h], removals[i].Local = append(due[h], p.id), true
