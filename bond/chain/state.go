@@ -19,14 +19,12 @@ import (
 
 const (
 	// cachedNodes bounds each of the two caches of tree nodes to about 20 MiB.
-	// It holds the nodes of a few large blocks, which pruning reads again.
+	// It holds the nodes of two large blocks, which pruning reads again.
 	cachedNodes = 50_000
-	// Versions are worth deleting once there are pruneStep of them, or they have
-	// pruneWrites writes. A commit stops at twice either, beyond twice its own
-	// writes, so that a backlog never holds up a block.
-	pruneStep   = 32
-	pruneWrites = 50
-	// viewLife is how long a snapshot holds up pruning once it is not the last.
+	// renewEvery is after how many versions the writing tree is loaded anew. Its cache
+	// never lets go of a root that pruning has renamed, as it does after most transactions.
+	renewEvery = 8192
+	// viewLife is how long a snapshot keeps its nodes on disk once it is not the last.
 	viewLife = 15 * time.Minute
 )
 
@@ -37,15 +35,15 @@ type state struct {
 	tree *iavl.MutableTree
 	// reader serves the snapshots. It has its own cache, because writing and
 	// pruning change cached nodes in place.
-	reader *iavl.MutableTree
-	held   []heldVersion // ascending
-	writes map[int64]int // that turned a version into the next, if this process made them
-	oldest int64         // version on disk
+	reader  *iavl.MutableTree
+	orphans *orphanage
+	held    []heldVersion // ascending
+	oldest  int64         // version that is not pruned
 
 	validators []bond.Validator // of the last snapshot
 }
 
-// heldVersion keeps a version on disk, and the one before it, until its
+// heldVersion keeps the nodes of a version on disk, and of the one before it, until its
 // snapshot is garbage or has expired.
 type heldVersion struct {
 	version int64
@@ -60,14 +58,27 @@ func newTree(db iavldb.DB, cached int) *iavl.MutableTree {
 }
 
 func openState(db iavldb.DB) (*state, error) {
-	s := &state{tree: newTree(db, cachedNodes), reader: newTree(db, cachedNodes), writes: map[int64]int{}}
-	if _, err := s.tree.Load(); err != nil {
+	orphans, err := openOrphanage(db)
+	if err != nil {
 		return nil, fmt.Errorf("load the state: %w", err)
+	}
+	s := &state{reader: newTree(db, cachedNodes), orphans: orphans}
+	if err := s.load(); err != nil {
+		return nil, err
 	}
 	for s.oldest = max(1, s.tree.Version()); s.oldest > 1 && s.tree.VersionExists(s.oldest-1); {
 		s.oldest--
 	}
 	return s, nil
+}
+
+func (s *state) load() error {
+	tree := newTree(s.orphans, cachedNodes)
+	if _, err := tree.Load(); err != nil {
+		return fmt.Errorf("load the state: %w", err)
+	}
+	s.tree = tree
+	return nil
 }
 
 // foundState writes the genesis state to an empty database.
@@ -100,13 +111,11 @@ func (s *state) Set(key, value []byte) error {
 	if err != nil || old != nil && bytes.Equal(old, value) {
 		return err
 	}
-	s.writes[s.tree.Version()]++
 	_, err = s.tree.Set(bytes.Clone(key), append([]byte{}, value...))
 	return unreadable(err)
 }
 
 func (s *state) Delete(key []byte) error {
-	s.writes[s.tree.Version()]++
 	_, _, err := s.tree.Remove(key)
 	return unreadable(err)
 }
@@ -136,21 +145,21 @@ func (s *state) release(current int) {
 	}
 }
 
-// prune deletes some of the versions older than any snapshot in use.
-func (s *state) prune() error {
+// prune gives up all versions but the last two, and deletes some of the nodes that no snapshot in use has.
+func (s *state) prune() (err error) {
+	version, listed := s.tree.Version(), 0
+	if version-1 > s.oldest {
+		if listed, err = s.orphans.collect(version-2, s.tree.DeleteVersionsTo); err != nil {
+			return fmt.Errorf("prune the state: %w", unreadable(err))
+		}
+		s.oldest = version - 1
+	}
 	s.release(1)
-	keep, writes, most := s.oldest, 0, 2*(pruneWrites+s.writes[s.tree.Version()-1])
-	for ; keep < min(s.held[0].version-1, s.oldest+2*pruneStep) && writes < most; keep++ {
-		writes += s.writes[keep]
+	if err := s.orphans.sweep(s.held[0].version-1, 2*listed+sweptAtOnce); err != nil {
+		return fmt.Errorf("prune the state: %w", err)
 	}
-	if keep < s.oldest+pruneStep && writes < pruneWrites {
-		return nil
-	}
-	if err := s.tree.DeleteVersionsTo(keep - 1); err != nil {
-		return fmt.Errorf("prune the state: %w", unreadable(err))
-	}
-	for ; s.oldest < keep; s.oldest++ {
-		delete(s.writes, s.oldest)
+	if version%renewEvery == 0 {
+		return unreadable(s.load())
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"runtime"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -18,7 +19,7 @@ import (
 	"github.com/surety-store/surety/bond"
 )
 
-// spyDB counts atomic writes, and can fail reads.
+// spyDB counts durable writes, and can fail reads.
 type spyDB struct {
 	dbm.DB
 	writes int
@@ -31,7 +32,6 @@ type spyBatch struct {
 }
 
 func (db *spyDB) NewBatch() dbm.Batch { return spyBatch{db.DB.NewBatch(), db} }
-func (b spyBatch) Write() error       { return errors.New("a write that is not durable") }
 
 func (b spyBatch) WriteSync() error {
 	b.db.writes++
@@ -50,6 +50,12 @@ func testState(t *testing.T, db *spyDB) *state {
 	s, err := foundState(treeDB{db}, newCluster(t, "", time.Unix(1e9, 0)).genesis)
 	check(t, err)
 	return s
+}
+
+// spareNodes returns how many more keys db has than the last version of s needs.
+func spareNodes(db dbm.DB, s *state) int64 {
+	keys, _ := strconv.ParseInt(db.Stats()["database.size"], 10, 64)
+	return keys - (2*s.tree.Size() - 1)
 }
 
 func commitState(t *testing.T, s *state) *snapshot {
@@ -118,31 +124,57 @@ func TestPruningSparesLiveViews(t *testing.T) {
 	})
 
 	var kept *snapshot
-	for n := 1; n < 3*pruneStep; n++ {
+	for n := 1; n < 96; n++ {
 		if latest.Store(write(n)); n == 42 {
 			kept = latest.Load()
 		}
 	}
-	if s.oldest == 1 || s.oldest > kept.tree.Version() {
-		t.Errorf("the oldest version is %d, with a view of %d in use", s.oldest, kept.tree.Version())
+	if first := s.orphans.lists[0]; first < 40 || first > kept.tree.Version() {
+		t.Errorf("the oldest orphans are of version %d, with a view of %d in use", first, kept.tree.Version())
 	}
 	if got := read(kept); !bytes.Equal(got, bytes.Repeat([]byte("42"), 10)) {
 		t.Errorf("the kept view reads %s", got)
 	}
+	if got := read(&snapshot{tree: kept.before}); !bytes.Equal(got, bytes.Repeat([]byte("40"), 10)) {
+		t.Errorf("the state before it reads %s", got)
+	}
 	latest.Store(nil)
 	readers.Wait()
-	var hash []byte
-	for n := range 5 { // each takes a bounded share of the backlog
-		hash = write(3*pruneStep + n).hash
-	}
-	if behind := s.tree.Version() - s.oldest; behind > pruneStep {
-		t.Errorf("%d old versions remain with no view of them", behind)
-	}
-	again, err := openState(treeDB{db})
+
+	// A restart must not forget the orphans.
+	before := s
+	s, err := openState(treeDB{db})
 	check(t, err)
-	if again.oldest != s.oldest || !bytes.Equal(again.tree.Hash(), hash) {
-		t.Errorf("reopened with oldest version %d, want %d, and hash %x, want %x", again.oldest, s.oldest, again.tree.Hash(), hash)
+	if s.oldest != before.oldest || !bytes.Equal(s.tree.Hash(), before.tree.Hash()) {
+		t.Errorf("reopened with oldest version %d, want %d, and hash %x, want %x", s.oldest, before.oldest, s.tree.Hash(), before.tree.Hash())
 	}
+	for range 5 {
+		write(100)
+	}
+	if spare := spareNodes(db, s); spare > 2 { // the references of two versions to their root
+		t.Errorf("%d nodes remain with no view of them", spare)
+	}
+}
+
+func TestTreeGoesOnWhenItIsLoadedAnew(t *testing.T) {
+	db := &spyDB{DB: dbm.NewMemDB()}
+	s := testState(t, db)
+	first := s.tree
+	for n := range renewEvery + 100 {
+		check(t, s.Set([]byte("\xff"), fmt.Append(nil, min(n, renewEvery+90)/3)))
+		commitUnseen(t, s)
+	}
+	if spare := spareNodes(db, s); spare > 2 || s.tree == first {
+		t.Errorf("%d spare nodes remain; the tree is the first: %v", spare, s.tree == first)
+	}
+}
+
+// commitUnseen commits as if no reader held an older view.
+func commitUnseen(t *testing.T, s *state) {
+	t.Helper()
+	check(t, s.commit())
+	s.held = []heldVersion{{version: s.tree.Version()}}
+	check(t, s.prune())
 }
 
 // An imported tree must go on as its source does, and be pruned to the same size.
@@ -161,9 +193,7 @@ func TestImportedTreeGoesOn(t *testing.T) {
 			}
 		}
 		for _, s := range states {
-			check(t, s.commit())
-			s.held = []heldVersion{{version: s.tree.Version()}}
-			check(t, s.prune())
+			commitUnseen(t, s)
 		}
 	}
 	source := testState(t, &spyDB{DB: dbm.NewMemDB()})
@@ -175,7 +205,7 @@ func TestImportedTreeGoesOn(t *testing.T) {
 		for range 2 {
 			imported, err := openState(treeDB{db})
 			check(t, err)
-			for range 2*pruneStep + random.IntN(9) {
+			for range 64 + random.IntN(9) {
 				step(source, imported)
 			}
 		}
@@ -186,8 +216,8 @@ func TestImportedTreeGoesOn(t *testing.T) {
 		}
 		check(t, imported.tree.DeleteVersionsTo(imported.tree.Version()-1))
 		// It may keep a reference to the root, and the root that it was imported with.
-		if nodes, _ := strconv.ParseInt(db.Stats()["database.size"], 10, 64); nodes > 2*imported.tree.Size()+2 {
-			t.Fatalf("%d records take %d nodes", imported.tree.Size(), nodes)
+		if spare := spareNodes(db, imported); spare > 3 {
+			t.Fatalf("%d spare nodes remain", spare)
 		}
 	}
 }
@@ -196,16 +226,17 @@ func TestOldViewsExpire(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := testState(t, &spyDB{DB: dbm.NewMemDB()})
 		kept := commitState(t, s)
-		for range 3 * pruneStep {
+		for n := range 20 {
+			check(t, s.Set([]byte("\xff"), fmt.Append(nil, n)))
 			commitState(t, s)
 		}
-		if _, err := bond.NewView(kept).Channel(); err != nil || s.oldest > 1 {
-			t.Fatalf("a recent view gives %v, and versions are pruned up to %d", err, s.oldest)
+		if _, err := bond.NewView(kept).Channel(); err != nil || s.orphans.lists[0] != kept.tree.Version() {
+			t.Fatalf("a recent view gives %v, and the orphans of %v are kept", err, s.orphans.lists)
 		}
 		time.Sleep(viewLife)
 		commitState(t, s)
-		if _, err := bond.NewView(kept).Channel(); !errors.Is(err, errExpiredView) || s.oldest <= kept.tree.Version() {
-			t.Fatalf("an old view gives %v, and versions are pruned up to %d", err, s.oldest)
+		if _, err := bond.NewView(kept).Channel(); !errors.Is(err, errExpiredView) || slices.Contains(s.orphans.lists, kept.tree.Version()) {
+			t.Fatalf("an old view gives %v, and the orphans of %v are kept", err, s.orphans.lists)
 		}
 	})
 }
