@@ -147,6 +147,7 @@ func (a *app) apply(b bond.Block, raw []byte) (code uint32, err error) {
 	switch fault.Of(err) {
 	case fault.None:
 		a.events = append(a.events, events...)
+		a.shifts.saw(tx.Action())
 		return abci.CodeTypeOK, nil
 	case fault.Other:
 		return 0, err

@@ -28,11 +28,14 @@ const (
 // shifts paces the large moves and deletions. Blocks that worked on them
 // without a pause would hold up every write, and leave slower nodes ever
 // further behind. So a validator asks for as many objects as it gets through in
-// shiftTime, rests for as long as they took, and lets its peers catch up.
+// shiftTime, rests for as long as they took, and lets its peers catch up. While
+// others write it takes the longest rest, so that a put meets few shifts.
 type shifts struct {
 	mu      sync.Mutex
 	steps   int
-	rested  time.Time
+	ended   time.Time
+	took    time.Duration
+	written time.Time // when a transaction last came that someone may have waited for
 	working bool
 }
 
@@ -59,10 +62,19 @@ func (s *shifts) begin(steps int) (end func()) {
 func (s *shifts) note(steps int, took time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	// It grows slowly, since only some blocks also prune the state.
+	// It grows slowly, since a block that was quick may have been lucky.
 	fits := int(time.Duration(steps) * shiftTime / max(took, time.Millisecond))
 	s.steps = min(max(min(fits, steps+steps/4), steps/2, leastSteps), mostSteps)
-	s.rested, s.working = time.Now().Add(min(took, longestRest)), false
+	s.ended, s.took, s.working = time.Now(), took, false
+}
+
+// saw notes a transaction that was applied. A Release only follows from a chore.
+func (s *shifts) saw(a bond.Action) {
+	if _, follows := a.(bond.Release); !follows {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.written = time.Now()
+	}
 }
 
 // next returns the entry for the next shift, and how long it is until then.
@@ -72,7 +84,11 @@ func (s *shifts) next() (entry []byte, wait time.Duration) {
 	if s.steps == 0 {
 		s.steps = firstSteps
 	}
-	if wait = time.Until(s.rested); s.working {
+	rest := min(s.took, longestRest)
+	if s.written.After(s.ended.Add(-longestRest)) {
+		rest = longestRest
+	}
+	if wait = time.Until(s.ended.Add(rest)); s.working {
 		wait = shiftTime
 	}
 	return append([]byte(shiftPrefix), byte(s.steps)), wait

@@ -2,6 +2,7 @@ package chain
 
 import (
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/surety-store/surety/bond"
@@ -19,6 +20,24 @@ func TestShiftsFitTheirTime(t *testing.T) {
 			t.Errorf("at %v an object: %d objects after %v, want %d", each, stepsIn(entry), wait, want)
 		}
 	}
+}
+
+func TestShiftsMakeWayForWrites(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var s shifts
+		for _, c := range []struct {
+			seen bond.Action
+			want time.Duration
+		}{{bond.Release{}, shiftTime}, {bond.Commit{}, longestRest}, {bond.Release{}, shiftTime}} {
+			s.note(firstSteps, shiftTime)
+			s.saw(c.seen)
+			_, wait := s.next()
+			if wait != c.want {
+				t.Errorf("after a %T it rests for %v, want %v", c.seen, wait, c.want)
+			}
+			time.Sleep(wait + shiftTime)
+		}
+	})
 }
 
 func TestLargeDeletionEndsEverywhere(t *testing.T) {
