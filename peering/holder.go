@@ -66,8 +66,11 @@ func (s *Service) forPeer(err error) fault.Wire {
 
 // takeOffer stores an upload, if the peer may push it and this node holds its bag.
 func (s *Service) takeOffer(ctx context.Context, conn *stream.Conn, o offer, job *job) error {
-	s.catchUp(ctx, o.Height, offerLag)
 	c, err := s.offered(conn.Peer, o)
+	if err != nil { // on a busy ledger, the uploader has seen many blocks that the offer does not need
+		s.catchUp(ctx, o.Height, offerLag)
+		c, err = s.offered(conn.Peer, o)
+	}
 	if err != nil {
 		return err
 	}

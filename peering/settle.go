@@ -232,7 +232,10 @@ func (s *Service) keepAndAccept(ctx context.Context, job *job, c bond.Commitment
 		return err
 	})
 	if latest, gone := s.ledger.View().BySerial(c.Serial); stored && !slices.Contains(latest.Accepted, s.self) {
-		tell(ctx, s, say, job, bond.Copy{Serial: c.Serial, CID: job.id})
+		mine := bond.Copy{Serial: c.Serial, CID: job.id}
+		if _, told := s.say.uploaded.underWay.Load(mine); !told { // in the quicker queue
+			tell(ctx, s, say, job, mine)
+		}
 	} else if errors.Is(gone, fault.NotFound) {
 		return nil
 	}
