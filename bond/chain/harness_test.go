@@ -174,6 +174,7 @@ func (c *cluster) addProvider() *node {
 	for _, p := range c.nodes {
 		if m, err := owner.View().MemberByNode(p.peer); err == nil && m.State == bond.StateActive && p != n {
 			p.submit(bond.Approve{Candidate: bond.AccountOf(n.account)})
+			check(c.t, owner.WaitHeight(within(c.t, patience), p.Head().Height))
 		}
 	}
 	c.agree(owner, n)

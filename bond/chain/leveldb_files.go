@@ -2,6 +2,7 @@ package chain
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
 	"time"
 
@@ -56,7 +57,7 @@ func (s *patientFiles) do(write func() error) error {
 }
 
 func (s *patientFiles) Create(fd storage.FileDesc) (storage.Writer, error) {
-	w := patientWriter{files: s}
+	w := patientWriter{files: s, journal: fd.Type == storage.TypeJournal}
 	err := s.do(func() (err error) {
 		w.Writer, err = s.Storage.Create(fd)
 		return err
@@ -73,7 +74,18 @@ func (s *patientFiles) SetMeta(fd storage.FileDesc) error {
 
 type patientWriter struct {
 	storage.Writer
-	files *patientFiles
+	files   *patientFiles
+	journal bool
+}
+
+// Close syncs a journal, which LevelDB does not. A power cut could
+// otherwise take its last writes, and leave later ones that rest on them.
+func (w patientWriter) Close() error {
+	var err error
+	if w.journal {
+		err = w.Sync()
+	}
+	return errors.Join(err, w.Writer.Close())
 }
 
 func (w patientWriter) Write(p []byte) (done int, _ error) {

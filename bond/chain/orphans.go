@@ -32,6 +32,7 @@ type orphanage struct {
 
 	pruning int64  // the last version that is being pruned, or 0
 	listed  []byte // the keys of its orphans
+	failed  error  // a read of it
 }
 
 func orphansKey(version int64) []byte {
@@ -53,7 +54,7 @@ func openOrphanage(db iavldb.DB) (*orphanage, error) {
 // collect calls prune, which deletes the versions up to last, and returns how many orphans that made.
 func (o *orphanage) collect(last int64, prune func(last int64) error) (int, error) {
 	o.pruning = last
-	defer func() { o.pruning, o.listed = 0, nil }()
+	defer func() { o.pruning, o.listed, o.failed = 0, nil, nil }()
 	err := prune(last)
 	return len(o.listed) / nodeKeySize, err
 }
@@ -79,6 +80,15 @@ func (o *orphanage) sweep(keep int64, most int) error {
 	return b.Write()
 }
 
+// Get remembers a failure during a pruning, after which iavl would take live nodes for orphans.
+func (o *orphanage) Get(key []byte) ([]byte, error) {
+	value, err := o.DB.Get(key)
+	if err != nil && o.pruning != 0 {
+		o.failed = err
+	}
+	return value, err
+}
+
 func (o *orphanage) NewBatch() iavldb.Batch            { return orphanBatch{o.DB.NewBatch(), o} }
 func (o *orphanage) NewBatchWithSize(int) iavldb.Batch { return o.NewBatch() }
 
@@ -100,6 +110,9 @@ func (b orphanBatch) WriteSync() error {
 	o := b.of
 	if o.pruning == 0 {
 		return b.Batch.WriteSync()
+	}
+	if o.failed != nil {
+		return o.failed
 	}
 	if len(o.listed) > 0 {
 		if err := b.Set(orphansKey(o.pruning), o.listed); err != nil {

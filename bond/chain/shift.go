@@ -68,7 +68,7 @@ func (s *shifts) note(steps int, took time.Duration) {
 	s.ended, s.took, s.working = time.Now(), took, false
 }
 
-// saw notes a transaction that was applied. A Release only follows from a chore.
+// saw notes a transaction that was applied. No one waits for a Release.
 func (s *shifts) saw(a bond.Action) {
 	if _, follows := a.(bond.Release); !follows {
 		s.mu.Lock()

@@ -2,6 +2,7 @@ package chain
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"math"
 	"runtime"
@@ -173,7 +174,8 @@ func (s *state) snapshot(head Head, of *replica) (*snapshot, error) {
 	}
 	snap := &snapshot{head: head, hash: s.tree.Hash(), tree: tree, replica: of}
 	if version > s.oldest {
-		if snap.before, err = s.reader.GetImmutable(version - 1); err != nil {
+		// iavl takes the version in which an imported root was made for the first of an unbroken run.
+		if snap.before, err = s.reader.GetImmutable(version - 1); err != nil && !errors.Is(err, iavl.ErrVersionDoesNotExist) {
 			return nil, fmt.Errorf("read the state: %w", err)
 		}
 	}

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	dbm "github.com/cometbft/cometbft-db"
+	"github.com/cosmos/iavl"
 
 	"github.com/surety-store/surety/bond"
 )
@@ -24,6 +25,7 @@ type spyDB struct {
 	dbm.DB
 	writes int
 	broken atomic.Bool
+	failIn atomic.Int64 // reads, if it is positive
 }
 
 type spyBatch struct {
@@ -39,7 +41,7 @@ func (b spyBatch) WriteSync() error {
 }
 
 func (db *spyDB) Get(key []byte) ([]byte, error) {
-	if db.broken.Load() {
+	if db.broken.Load() || db.failIn.Add(-1) == 0 {
 		return nil, errors.New("bad sector")
 	}
 	return db.DB.Get(key)
@@ -219,6 +221,60 @@ func TestImportedTreeGoesOn(t *testing.T) {
 		if spare := spareNodes(db, imported); spare > 3 {
 			t.Fatalf("%d spare nodes remain", spare)
 		}
+	}
+}
+
+func TestTreeImportedFromAnIdleLedgerOpens(t *testing.T) {
+	source := testState(t, &spyDB{DB: dbm.NewMemDB()})
+	for n := range 60 {
+		if n%10 == 4 {
+			check(t, source.Set([]byte("\xff"), fmt.Append(nil, n)))
+		}
+		commitUnseen(t, source)
+		db := treeDB{dbm.NewMemDB()}
+		check(t, importTree(db, source.tree.Version(), source.tree.Hash(), func(add func([]treeNode) error) error {
+			return exportTree(source.tree.ImmutableTree, add)
+		}))
+		for start := range 3 {
+			s, err := openState(db)
+			check(t, err)
+			_, err = s.snapshot(Head{}, nil)
+			check(t, err)
+			for i := range 4 {
+				if (n+start+i)%3 == 0 {
+					check(t, s.Set([]byte("\xff"), fmt.Append(nil, start, i)))
+				}
+				snap := commitState(t, s)
+				for _, tree := range []*iavl.ImmutableTree{snap.tree, snap.before} {
+					check(t, scan(tree, nil, nil, func(_, _ []byte) bool { return true }))
+				}
+			}
+		}
+	}
+}
+
+func TestFailedReadPrunesNothingLive(t *testing.T) {
+	for read, failed := int64(1), true; failed; read++ {
+		db := &spyDB{DB: dbm.NewMemDB()}
+		s := testState(t, db)
+		for n := range 3 {
+			for i := n; i < 12; i += 1 + 3*n {
+				check(t, s.Set(fmt.Appendf(nil, "\xff%02d", i), fmt.Append(nil, n)))
+			}
+			commitUnseen(t, s)
+		}
+		check(t, errors.Join(s.commit(), s.load()))
+		s.held = []heldVersion{{version: s.tree.Version()}}
+		db.failIn.Store(read)
+		err := s.prune()
+		if failed = db.failIn.Swap(0) <= 0; failed != (err != nil) {
+			t.Fatalf("with read %d failing, the pruning gave %v", read, err)
+		}
+		s, err = openState(treeDB{db})
+		check(t, err)
+		commitUnseen(t, s)
+		check(t, s.load())
+		check(t, s.Scan(nil, nil, func(_, _ []byte) bool { return true }))
 	}
 }
 
