@@ -14,9 +14,16 @@ import (
 // freeAtOnce is how many objects are freed together. An upload of one of them waits for all.
 const freeAtOnce = 128
 
-func (s *Service) hasRemovals(view bond.View) bool {
-	some, err := firstOf(view.Removals(s.self, 0), 1)
-	return err != nil || len(some) > 0
+// awaitsRemovals reports whether this node has removals to act on. If so, it
+// goes through the ledger after them, for what they have left.
+func (s *Service) awaitsRemovals(view bond.View) bool {
+	if some, err := firstOf(view.Removals(s.self, 0), 1); err == nil && len(some) == 0 {
+		return false
+	}
+	if !s.lookAgain.Swap(true) {
+		signal(s.removals)
+	}
+	return true
 }
 
 // freeRemoved acts on this node's removals as they come.
@@ -28,6 +35,8 @@ func (s *Service) freeRemoved(ctx context.Context) {
 			again, delay = time.After(delay), min(2*delay, lastRetry)
 		} else if delay = firstRetry; left {
 			again = time.After(delay)
+		} else if s.lookAgain.Swap(false) {
+			s.duties.pass(sometime)
 		}
 		select {
 		case <-s.removals:

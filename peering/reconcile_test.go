@@ -1,6 +1,7 @@
 package peering
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"slices"
@@ -91,4 +92,23 @@ func TestTrailingProviderKeepsItsWork(t *testing.T) {
 	if all, _ := other.duties.takePass(sometime); all {
 		t.Error("it asked for a pass over the whole ledger")
 	}
+}
+
+func TestUnrecordedCopyIsFreedAfterOtherRemovals(t *testing.T) {
+	w := newWorld(t, 2)
+	owner, other, member := w.providers[0], w.providers[1], w.addMember()
+	removed := member.commitment(member.put(random(1, 1000), 2))
+	_, leave := other.jobs.join(removed.Object.CID) // which keeps its removal waiting
+	member.submit(bond.Delete{Objects: bond.Select(removed.Serial)})
+	owner.submit(bond.UpdateBag{Bag: removed.Bag, Replicas: new(bond.Replicas(1))})
+	owner.submit(bond.Assign{Bag: removed.Bag, Buckets: []bond.BucketID{1}})
+	member.syncWith(owner)
+	stray := member.commitment(member.put(random(2, 1000), 1))
+	other.syncWith(member)
+
+	// As if it had been killed before it accepted, and the bag had then moved.
+	_, err := other.store.PutStream(t.Context(), bytes.NewReader(random(2, 1000)), cas.PutOptions{Hold: other.hold(cas.Owed, "f")})
+	ok(t, errors.Join(err, other.settle(t.Context(), quickLane, stray.Object.CID)))
+	leave()
+	eventually(t, "the stray copy is freed", func() bool { return !other.stored(stray) })
 }

@@ -73,6 +73,8 @@ type Service struct {
 	caching  chan cid.Cid // shared objects that were asked for
 	reports  sync.Map     // the charges whose transactions are under way
 	vouched  sync.Map     // suspended providers that have passed this node's audits, with their strikes
+	// lookAgain asks for a pass once the removals are done.
+	lookAgain atomic.Bool
 	// uncovered is the largest share that the bond was last found not to cover.
 	uncovered atomic.Pointer[cid.Cid]
 }

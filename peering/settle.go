@@ -54,9 +54,9 @@ func (s *Service) dutyOf(bags *bagCache, c bond.Commitment) (duty, error) {
 		return mustAccept, nil
 	}
 	// The bag moved on before this copy was on record. Only a record gets it freed,
-	// unless one is on its way already, or another bag accounts for the copy.
+	// unless a removal may be on its way already, or another bag accounts for the copy.
 	owes, err := bags.view.Owes(s.self, c.Object.CID)
-	if me, _ := bags.view.MemberByNode(s.self); owes || me.State != bond.StateActive || s.hasRemovals(bags.view) {
+	if me, _ := bags.view.MemberByNode(s.self); owes || me.State != bond.StateActive || s.awaitsRemovals(bags.view) {
 		return nothingDue, err
 	}
 	return mustAccept, err
