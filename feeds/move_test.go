@@ -21,8 +21,12 @@ import (
 func (w *world) assign(id ID, to ...*testNode) {
 	w.t.Helper()
 	lead := w.providers[0]
-	feed, err := lead.ledger.View().Feed(id)
-	ok(w.t, err)
+	var feed bond.Feed
+	eventually(w.t, "the lead knows the feed", func() bool {
+		var err error
+		feed, err = lead.ledger.View().Feed(id)
+		return err == nil
+	})
 	buckets, err := lead.ledger.View().Buckets()
 	ok(w.t, err)
 	move := bond.Assign{Bag: feed.Bag}

@@ -286,6 +286,9 @@ func TestProvidersComeAndGo(t *testing.T) {
 		some := notes(t, bag, 5)
 		uris, paths = append(uris, putInBag(t, member, bag, some)...), append(paths, some...)
 	}
+	for _, uri := range uris {
+		awaitHolders(t, member, uri, 2)
+	}
 	all := storedBytes(member)
 	stop := watchCopies(t, member, 2)
 	fails(t, member, 5, "active provider", "drain")
