@@ -62,7 +62,7 @@ func (o *orphanage) collect(last int64, prune func(last int64) error) (int, erro
 // sweep deletes the orphans of versions before keep, and stops after about so many.
 func (o *orphanage) sweep(keep int64, most int) error {
 	b, due := o.DB.NewBatch(), 0
-	defer b.Close() //nolint:errcheck // it only frees memory
+	defer b.Close()
 	for ; due < len(o.lists) && o.lists[due] < keep && most > 0; due++ {
 		key := orphansKey(o.lists[due])
 		list, err := o.Get(key)
