@@ -91,12 +91,12 @@ type Chain struct {
 
 	tip      atomic.Pointer[snapshot]
 	standing atomic.Int32 // a standing
-	peerTip  atomic.Int64 // the greatest height that a linked provider claims
-	sureTip  atomic.Int64 // the greatest that too many claim for all of them to be lying
+	sureTip  atomic.Int64 // the greatest height that too many providers claim for all of them to be lying
 	topics   atomic.Pointer[topics]
 	changed  signal
 	watchers watchers
 	slots    chan struct{} // one for each submission in flight
+	syncs    syncs
 
 	// life ends when Run does, at Close, or at the first failure, which is its cause.
 	life context.Context
@@ -133,6 +133,7 @@ func Open(cfg Config) (*Chain, error) {
 		self:    bond.ValidatorKey(cfg.Validator[ed25519.SeedSize:]),
 		lock:    flock.New(filepath.Join(cfg.Dir, "lock")),
 		slots:   make(chan struct{}, maxInFlight),
+		syncs:   syncs{turn: make(chan struct{}, 1), passedOver: map[peer.ID]time.Time{}},
 		exports: make(chan struct{}, maxExports),
 		online:  make(chan struct{}),
 		chores:  make(chan *chore),

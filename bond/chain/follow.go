@@ -225,7 +225,6 @@ func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) error {
 		}
 	}
 	own, total := w.tip.power(w.chain.self)
-	w.chain.peerTip.Store(int64(best))
 	w.chain.sureTip.Store(int64(sureHeight(claims, total)))
 
 	// A node catches up by reaching where its peers stood when it met them,

@@ -51,8 +51,8 @@ func (c *Chain) serve(net *p2p.Channel, join func() (topics, error)) error {
 	if err != nil {
 		return err
 	}
-	c.topics.Store(&gossip)
 	c.net = net
+	c.topics.Store(&gossip)
 	close(c.online)
 
 	var streams handlers

@@ -52,7 +52,6 @@ func TestTrailingValidatorKeepsNoTransactions(t *testing.T) {
 	a, head := &app{chain: n.Chain}, n.Head()
 	tx := bond.Sign(n.ID(), n.account, commitOf(1), head.Time, head.Height)
 	for lag, want := range map[int64]uint32{maxLag: 0, maxLag + 1: codeRefused} {
-		n.peerTip.Store(1000)
 		n.sureTip.Store(lag)
 		if res, err := a.CheckTx(t.Context(), &abci.RequestCheckTx{Tx: tx.Bytes()}); err != nil || res.Code != want {
 			t.Errorf("%d blocks behind: %v, %v", lag, res, err)

@@ -110,6 +110,21 @@ func (s *signer) free(head bond.Height) bool {
 	return last.Height < next || last.Height == next && last.Round != everyRound
 }
 
+// reached returns the last block that a signature of this node may have made
+// final, or 0 if the record does not tell.
+func (s *signer) reached() bond.Height {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch last := s.LastSignState; {
+	case last.Round == everyRound || last.Height == 0:
+		return 0
+	case last.Round > 0 || last.Step == stepPrecommit:
+		return bond.Height(last.Height)
+	default:
+		return bond.Height(last.Height - 1)
+	}
+}
+
 func (s *signer) SignVote(chainID string, vote *cmtproto.Vote) error {
 	// CometBFT has put in the later of the system's time and the block's.
 	if now := s.clock(); now.After(vote.Timestamp) {

@@ -23,8 +23,6 @@ const (
 	blockPatience = 20 * time.Second
 	// txPatience is how long it waits while blocks come without it.
 	txPatience = 2 * time.Minute
-	// refusalGrace is the time for a block that is under way to overturn a refusal.
-	refusalGrace = 100 * time.Millisecond
 	// rememberedBlocks is how long past its expiry the rules remember that a
 	// transaction was applied, at the least.
 	rememberedBlocks = 50
@@ -125,7 +123,9 @@ func (s *submission) outcome(tx bond.Tx) (done bool, err error) {
 	if err == nil {
 		return done, nil
 	}
-	if err := s.settle(); err != nil {
+	// The caller may be acting on news from another node, and a refusal must not be stale.
+	s.chain.Sync(s.ctx)
+	if err := s.catchUp(); err != nil {
 		return true, err
 	}
 	return s.verdict(tx)
@@ -148,31 +148,6 @@ func (s *submission) verdict(tx bond.Tx) (done bool, err error) {
 func (s *snapshot) applied(tx bond.Tx) (done bool, _ error) {
 	done, err := bond.NewView(s).Applied(tx.ID())
 	return done || err != nil, err
-}
-
-// settle waits for the blocks that other nodes may have already. The caller
-// may be acting on news from one of them, and a refusal must not be stale.
-func (s *submission) settle() error {
-	c := s.chain
-	if c.decides() {
-		return nil
-	}
-	if err := s.wait(nil, refusalGrace); err != nil {
-		return err
-	}
-	if err := s.catchUp(); err != nil {
-		return err
-	}
-	for target := bond.Height(c.peerTip.Load()); ; {
-		changed := c.Changed()
-		// The peer that claimed the target may have gone, or lied.
-		if c.Head().Height >= min(target, bond.Height(c.peerTip.Load())) {
-			return nil
-		}
-		if err := s.wait(changed, refusalGrace); err != nil {
-			return err
-		}
-	}
 }
 
 func (s *submission) catchUp() error {

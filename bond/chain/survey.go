@@ -31,6 +31,7 @@ type position struct {
 	Base   bond.Height `cbor:"3,keyasint,omitempty"` // its first block of that era
 	Height bond.Height `cbor:"4,keyasint,omitempty"` // and its last
 	Live   bool        `cbor:"5,keyasint,omitempty"` // it expects more
+	Voted  bond.Height `cbor:"6,keyasint,omitempty"` // the last block that its vote may have made final
 }
 
 // answer is a peer's position, in an era that the owner signed.
@@ -48,6 +49,7 @@ func (c *Chain) position(net *p2p.Channel) position {
 	}
 	if tip.in(e) {
 		p.Base, p.Height, p.Live = bond.Height(tip.replica.disk.blocks.Base()), tip.head.Height, c.live(net)
+		p.Voted = c.signer.reached()
 	}
 	return p
 }

@@ -49,8 +49,8 @@ func (s *Server) routeBags(api huma.API) {
 	long(api, "POST bags", "Create a bag", func(w work, in *withBody[client.BagOptions]) (client.Bag, error) {
 		return n.CreateBag(w.ctx, in.Channel, in.Body, w.observe)
 	})
-	quick(api, "GET bag", "Describe a bag", func(ctx context.Context, in *AboutBag) (client.Bag, error) {
-		return n.Bag(ctx, in.Channel, in.Bag)
+	quick(api, "GET bag", "Describe a bag", func(_ context.Context, in *AboutBag) (client.Bag, error) {
+		return n.Bag(in.Channel, in.Bag)
 	})
 	quick(api, "GET bag-files", "List a bag's objects", func(ctx context.Context, in *AboutBag) ([]client.File, error) {
 		return n.ListBag(ctx, in.Channel, in.Bag)

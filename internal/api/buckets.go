@@ -39,7 +39,9 @@ func (s *Server) routeBuckets(api huma.API) {
 	quick(api, "POST buckets", "Create a bucket", func(ctx context.Context, in *withBody[client.BucketOptions]) (client.Bucket, error) {
 		return n.CreateBucket(ctx, in.Channel, in.Body)
 	})
-	plain("GET bucket", "Describe a bucket", n.Bucket)
+	quick(api, "GET bucket", "Describe a bucket", func(_ context.Context, in *AboutBucket) (client.Bucket, error) {
+		return n.Bucket(in.Channel, in.Bucket)
+	})
 	quick(api, "PATCH bucket", "Change a bucket", func(ctx context.Context, in *changingBucket) (client.Bucket, error) {
 		return n.UpdateBucket(ctx, in.Channel, in.Bucket, in.Body)
 	})

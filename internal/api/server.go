@@ -10,6 +10,8 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -76,6 +78,7 @@ func (s *Server) Run(ctx context.Context) error {
 	config := huma.DefaultConfig("Surety", "1")
 	config.DocsPath, config.SchemasPath, config.CreateHooks = "", "", nil
 	api := humago.New(mux, config)
+	api.UseMiddleware(s.sync)
 	s.routeChannels(api)
 	s.routeFiles(api)
 	s.routeHealth(api)
@@ -140,6 +143,21 @@ func (s *Server) guard(next http.Handler) http.Handler {
 			next.ServeHTTP(w, r)
 		}
 	})
+}
+
+// unsynced are the routes that do not wait for the ledger's news: those that
+// move data or need no ledger, and those for when it is in trouble.
+var unsynced = []string{
+	"put", "put-all", "put-tree", "share", "get", "content", "verify", "entries", "task", "task-result",
+	"status", "doctor", "channels", "join", "recover", "recoveries", "recoveries/accept",
+}
+
+// sync lets a request see what was done through other nodes before it came.
+func (s *Server) sync(ctx huma.Context, next func(huma.Context)) {
+	if !slices.Contains(unsynced, strings.TrimPrefix(ctx.Operation().Path, "/v1/")) {
+		s.node.Sync(ctx.Context(), ctx.Query("channel"))
+	}
+	next(ctx)
 }
 
 func bears(r *http.Request, token string) bool {

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/surety-store/surety/bond"
@@ -10,31 +11,21 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-const (
-	// newsGrace is the time for a block that another node has to reach this one.
-	newsGrace = 500 * time.Millisecond
-	// haltAfter is how long the ledger may make no block while it has work to do.
-	haltAfter = 20 * time.Second
-)
+// haltAfter is how long the ledger may make no block while it has work to do.
+const haltAfter = 20 * time.Second
 
-// consult runs a query of the ledger. The user may be acting on what another
-// node has just done, so "not found" and "refused" stand only after newsGrace.
-func consult[T any](ctx context.Context, c *channel, query func(bond.View) (T, error)) (T, error) {
-	grace := time.After(newsGrace)
-	for {
-		changed := c.ledger.Changed()
-		result, err := query(c.ledger.View())
-		if kind := fault.Of(err); kind != fault.NotFound && kind != fault.Refused {
-			return result, err
-		}
-		select {
-		case <-changed:
-		case <-grace:
-			return result, err
-		case <-ctx.Done():
-			return result, err
-		}
+// Sync brings the ledgers of the channels that the user means up to date, as
+// far as their providers answer. The user may be acting on what another node has just done.
+func (n *Node) Sync(ctx context.Context, on string) {
+	channels, err := n.matching(on)
+	if err != nil || n.online() != nil {
+		return // the request that follows says why
 	}
+	var syncing sync.WaitGroup
+	for _, c := range channels {
+		syncing.Go(func() { c.ledger.Sync(ctx) })
+	}
+	syncing.Wait()
 }
 
 // await returns once the ledger has finished work that takes it several blocks.

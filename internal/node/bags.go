@@ -25,28 +25,26 @@ func (n *Node) bagNamed(view bond.View, typed string) (bond.Bag, error) {
 	return view.BagNamed(n.account, name)
 }
 
-func (n *Node) findBag(ctx context.Context, on, typed string) (*channel, bond.Bag, error) {
+func (n *Node) findBag(on, typed string) (*channel, bond.Bag, error) {
 	c, err := n.member(on)
 	if err != nil {
 		return nil, bond.Bag{}, err
 	}
-	bag, err := consult(ctx, c, func(view bond.View) (bond.Bag, error) { return n.bagNamed(view, typed) })
+	bag, err := n.bagNamed(c.ledger.View(), typed)
 	return c, bag, err
 }
 
 // writableBag is findBag for a bag that objects are to go into or out of.
-func (n *Node) writableBag(ctx context.Context, c *channel, typed string) (bond.Bag, error) {
-	return consult(ctx, c, func(view bond.View) (bond.Bag, error) {
-		bag, err := n.bagNamed(view, typed)
-		switch {
-		case err != nil:
-		case bag.Deleting:
-			err = fault.NotFound.Errorf("bag %s is being deleted", bagLabel(bag))
-		case !bag.Writable(n.account):
-			err = fault.Refused.Errorf("bag %s belongs to account %.12s, and this account is not among its writers", bagLabel(bag), bag.Owner)
-		}
-		return bag, err
-	})
+func (n *Node) writableBag(c *channel, typed string) (bond.Bag, error) {
+	bag, err := n.bagNamed(c.ledger.View(), typed)
+	switch {
+	case err != nil:
+	case bag.Deleting:
+		err = fault.NotFound.Errorf("bag %s is being deleted", bagLabel(bag))
+	case !bag.Writable(n.account):
+		err = fault.Refused.Errorf("bag %s belongs to account %.12s, and this account is not among its writers", bagLabel(bag), bag.Owner)
+	}
+	return bag, err
 }
 
 // accountText is "" for no account.
@@ -73,8 +71,8 @@ func describeBag(b bond.Bag) client.Bag {
 }
 
 // Bag describes a bag.
-func (n *Node) Bag(ctx context.Context, on, name string) (client.Bag, error) {
-	_, bag, err := n.findBag(ctx, on, name)
+func (n *Node) Bag(on, name string) (client.Bag, error) {
+	_, bag, err := n.findBag(on, name)
 	return describeBag(bag), err
 }
 
@@ -144,7 +142,7 @@ func warnIfShort(view bond.View, bag bond.Bag, observe Observer) error {
 
 // UpdateBag changes a bag's replicas, writers or heir.
 func (n *Node) UpdateBag(ctx context.Context, on, name string, change client.BagChange, observe Observer) (client.Bag, error) {
-	c, bag, err := n.findBag(ctx, on, name)
+	c, bag, err := n.findBag(on, name)
 	if err != nil {
 		return client.Bag{}, err
 	}
@@ -154,13 +152,13 @@ func (n *Node) UpdateBag(ctx context.Context, on, name string, change client.Bag
 		*update.Replicas, err = bond.ParseReplicas(change.Replicas)
 	}
 	if err == nil {
-		update.Allow, err = c.findMembers(ctx, change.Allow)
+		update.Allow, err = c.findMembers(change.Allow)
 	}
 	if err == nil {
-		update.Deny, err = c.findMembers(ctx, change.Deny)
+		update.Deny, err = c.findMembers(change.Deny)
 	}
 	if err == nil && change.Offer != "" {
-		update.Heir, err = c.findMember(ctx, change.Offer)
+		update.Heir, err = c.findMember(change.Offer)
 	}
 	if err != nil {
 		return client.Bag{}, err
@@ -188,31 +186,33 @@ func (n *Node) TakeBag(ctx context.Context, on, name string) (client.Bag, error)
 	if err != nil {
 		return client.Bag{}, err
 	}
-	// Of several bags with this name, the one on offer is meant.
-	bag, err := consult(ctx, c, func(view bond.View) (bond.Bag, error) {
-		var offered []bond.Bag
-		for b, err := range view.Bags(0) {
-			if err != nil {
-				return b, err
-			}
-			if b.Heir == n.account && strings.EqualFold(b.Name, text.Unwrap(name)) {
-				offered = append(offered, b)
-			}
-		}
-		if len(offered) == 1 {
-			return offered[0], nil
-		}
-		return n.bagNamed(view, name)
-	})
+	bag, err := n.offeredBag(c.ledger.View(), name)
 	if err == nil {
 		bag, err = n.changeBag(ctx, c, bag.ID, bond.TakeBag{Bag: bag.ID})
 	}
 	return describeBag(bag), err
 }
 
+// offeredBag is bagNamed, but of several bags with the name it gives the one on offer to the account.
+func (n *Node) offeredBag(view bond.View, name string) (bond.Bag, error) {
+	var offered []bond.Bag
+	for b, err := range view.Bags(0) {
+		if err != nil {
+			return b, err
+		}
+		if b.Heir == n.account && strings.EqualFold(b.Name, text.Unwrap(name)) {
+			offered = append(offered, b)
+		}
+	}
+	if len(offered) == 1 {
+		return offered[0], nil
+	}
+	return n.bagNamed(view, name)
+}
+
 // AssignBag puts a bag on these buckets, or with none, leaves that to the ledger.
 func (n *Node) AssignBag(ctx context.Context, on, name string, buckets []uint64) (client.Bag, error) {
-	c, bag, err := n.findBag(ctx, on, name)
+	c, bag, err := n.findBag(on, name)
 	if err != nil {
 		return client.Bag{}, err
 	}

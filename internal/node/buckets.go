@@ -47,18 +47,17 @@ func (n *Node) Buckets(on string) ([]client.Bucket, error) {
 }
 
 // Bucket describes a bucket.
-func (n *Node) Bucket(ctx context.Context, on string, id bond.BucketID) (client.Bucket, error) {
+func (n *Node) Bucket(on string, id bond.BucketID) (client.Bucket, error) {
 	c, err := n.member(on)
 	if err != nil {
 		return client.Bucket{}, err
 	}
-	return consult(ctx, c, func(view bond.View) (client.Bucket, error) {
-		b, err := view.Bucket(id)
-		if err != nil {
-			return client.Bucket{}, err
-		}
-		return describeBucket(view, b)
-	})
+	view := c.ledger.View()
+	b, err := view.Bucket(id)
+	if err != nil {
+		return client.Bucket{}, err
+	}
+	return describeBucket(view, b)
 }
 
 // CreateBucket makes a bucket with no operator.
@@ -69,7 +68,7 @@ func (n *Node) CreateBucket(ctx context.Context, on string, o client.BucketOptio
 	}
 	create := bond.CreateBucket{Closed: o.Accepting != nil && !*o.Accepting, Voucher: bond.Usage{Bytes: o.MaxSize, Objects: o.MaxObjects}}
 	if o.Invite != "" {
-		if create.Invite, err = c.findMember(ctx, o.Invite); err != nil {
+		if create.Invite, err = c.findMember(o.Invite); err != nil {
 			return client.Bucket{}, err
 		}
 	}
@@ -96,7 +95,7 @@ func (n *Node) changeBucket(ctx context.Context, on string, id bond.BucketID, ac
 	if err := n.place(ctx, on, action); err != nil {
 		return client.Bucket{}, err
 	}
-	return n.Bucket(ctx, on, id)
+	return n.Bucket(on, id)
 }
 
 // place submits an action, and waits for any round of placement that it starts.
@@ -126,7 +125,7 @@ func (n *Node) InviteOperator(ctx context.Context, on string, id bond.BucketID, 
 	if err != nil {
 		return client.Bucket{}, err
 	}
-	account, err := c.findMember(ctx, who)
+	account, err := c.findMember(who)
 	if err != nil {
 		return client.Bucket{}, err
 	}
@@ -150,7 +149,7 @@ func (n *Node) VacateBucket(ctx context.Context, on string, id bond.BucketID) (c
 
 // DeleteBucket deletes an empty bucket, and returns it as it was.
 func (n *Node) DeleteBucket(ctx context.Context, on string, id bond.BucketID) (client.Bucket, error) {
-	bucket, err := n.Bucket(ctx, on, id)
+	bucket, err := n.Bucket(on, id)
 	if err != nil {
 		return bucket, err
 	}

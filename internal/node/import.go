@@ -72,7 +72,7 @@ const importAtOnce = 500
 // putImported uploads the files that the account's bag lacks, and counts them,
 // and publishes the feeds that can be written here.
 func (n *Node) putImported(ctx context.Context, c *channel, imported importer.Result, observe Observer) (int, error) {
-	bag, err := n.writableBag(ctx, c, "")
+	bag, err := n.writableBag(c, "")
 	if err != nil {
 		return 0, err
 	}

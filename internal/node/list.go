@@ -183,7 +183,7 @@ func (n *Node) filledBags(view bond.View) (bags []bond.BagID, _ error) {
 // ListBag returns the objects in a bag, with the holders that have accepted
 // them for that bag.
 func (n *Node) ListBag(ctx context.Context, on, name string) ([]client.File, error) {
-	c, bag, err := n.findBag(ctx, on, name)
+	c, bag, err := n.findBag(on, name)
 	if err != nil {
 		return nil, err
 	}

@@ -132,7 +132,7 @@ func (n *Node) act(ctx context.Context, on, who string, action func(bond.Account
 	if err != nil {
 		return client.Member{}, err
 	}
-	account, err := c.findMember(ctx, who)
+	account, err := c.findMember(who)
 	if err != nil {
 		return client.Member{}, err
 	}
@@ -148,13 +148,13 @@ func (n *Node) act(ctx context.Context, on, who string, action func(bond.Account
 }
 
 // findMember takes a node's ID, or an account or its start.
-func (c *channel) findMember(ctx context.Context, typed string) (bond.Account, error) {
-	return consult(ctx, c, func(view bond.View) (bond.Account, error) { return memberNamed(view, text.Unwrap(typed)) })
+func (c *channel) findMember(typed string) (bond.Account, error) {
+	return memberNamed(c.ledger.View(), text.Unwrap(typed))
 }
 
-func (c *channel) findMembers(ctx context.Context, typed []string) (accounts []bond.Account, _ error) {
+func (c *channel) findMembers(typed []string) (accounts []bond.Account, _ error) {
 	for _, who := range typed {
-		account, err := c.findMember(ctx, who)
+		account, err := c.findMember(who)
 		if err != nil {
 			return nil, err
 		}

@@ -25,9 +25,9 @@ func (n *Node) Move(ctx context.Context, on string, o client.MoveOptions, observ
 		return moved, err
 	}
 	var from bond.Bag
-	to, err := n.writableBag(ctx, c, o.To)
+	to, err := n.writableBag(c, o.To)
 	if err == nil && o.From != "" {
-		from, err = n.writableBag(ctx, c, o.From)
+		from, err = n.writableBag(c, o.From)
 	}
 	if err != nil {
 		return moved, err
@@ -54,7 +54,7 @@ func (n *Node) Move(ctx context.Context, on string, o client.MoveOptions, observ
 	if err != nil {
 		return moved, err
 	}
-	due, err := consult(ctx, c, func(bond.View) (entries, error) { return n.toMove(c, names, from, to) })
+	due, err := n.toMove(c, names, from, to)
 	if err != nil {
 		return moved, err
 	}

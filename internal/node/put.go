@@ -55,7 +55,11 @@ func (n *Node) destination(ctx context.Context, on string, o client.PutOptions) 
 	if err != nil {
 		return nil, bond.Bag{}, fmt.Errorf("%w; or keep the file on this machine with --local", err)
 	}
-	bag, err := n.writableBag(ctx, c, o.Bag)
+	bag, err := n.writableBag(c, o.Bag)
+	if err != nil { // a put waits for the ledger's news only if it must
+		c.ledger.Sync(ctx)
+		bag, err = n.writableBag(c, o.Bag)
+	}
 	return c, bag, err
 }
 

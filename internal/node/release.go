@@ -15,7 +15,7 @@ import (
 // DeleteBag deletes a bag, and drops this node's own copies of what only that
 // bag had. It returns the bag as it was.
 func (n *Node) DeleteBag(ctx context.Context, on, name string, force bool, observe Observer) (client.Bag, error) {
-	c, bag, err := n.findBag(ctx, on, name)
+	c, bag, err := n.findBag(on, name)
 	if err != nil {
 		return client.Bag{}, err
 	}

@@ -84,7 +84,7 @@ func (r remover) chosenBag(ctx context.Context, on, name string) (bond.Bag, erro
 	if err != nil {
 		return bond.Bag{}, err
 	}
-	return r.writableBag(ctx, c, name)
+	return r.writableBag(c, name)
 }
 
 // removalPlan is what is to happen to one object.

@@ -44,7 +44,7 @@ func (n *Node) Sanctions(ctx context.Context, on, who string) ([]client.Sanction
 	}
 	var account bond.Account
 	if who != "" {
-		if account, err = c.findMember(ctx, who); err != nil {
+		if account, err = c.findMember(who); err != nil {
 			return nil, err
 		}
 	}

@@ -65,7 +65,7 @@ func (n *Node) ResetUploads(ctx context.Context, on string, uris []string, who s
 	}
 	account := n.account
 	if who != "" {
-		if account, err = c.findMember(ctx, who); err != nil {
+		if account, err = c.findMember(who); err != nil {
 			return nil, err
 		}
 	}
@@ -73,7 +73,7 @@ func (n *Node) ResetUploads(ctx context.Context, on string, uris []string, who s
 	if err != nil {
 		return nil, err
 	}
-	due, err := consult(ctx, c, func(bond.View) (entries, error) { return n.toReset(c, names) })
+	due, err := n.toReset(c, names)
 	if err != nil {
 		return nil, err
 	}
@@ -144,7 +144,7 @@ func (n *Node) Send(ctx context.Context, on string, in Input, observe Observer) 
 		return client.File{}, err
 	}
 	object := items[0].Object
-	all, err := consult(ctx, c, func(bond.View) (entries, error) { return n.toSend(c, object) })
+	all, err := n.toSend(c, object)
 	if err != nil && in.Stream != nil {
 		return client.File{}, fmt.Errorf("%w\nit stays on this machine, as %s", err, object.URI(items[0].Label))
 	} else if err != nil {
