@@ -42,5 +42,12 @@ func (a *allowance) of(p peer.ID) *rate.Limiter {
 // take reports whether p had n tokens.
 func (a *allowance) take(p peer.ID, n int) bool { return a.of(p).AllowN(time.Now(), n) }
 
+// charge is take, but what p lacks it owes, up to a full bucket. So a peer that
+// keeps asking for more than its rate gets nothing at all.
+func (a *allowance) charge(p peer.ID, n int) bool {
+	bucket, now := a.of(p), time.Now()
+	return bucket.TokensAt(now) > -float64(a.burst) && bucket.ReserveN(now, n).DelayFrom(now) == 0
+}
+
 // await takes a token as soon as p has one, and reports false if ctx ends first.
 func (a *allowance) await(ctx context.Context, p peer.ID) bool { return a.of(p).Wait(ctx) == nil }

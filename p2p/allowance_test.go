@@ -4,7 +4,10 @@ import (
 	"fmt"
 	"slices"
 	"testing"
+	"testing/synctest"
+	"time"
 
+	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
@@ -25,6 +28,37 @@ func TestAllowanceForgetsOnlyTheIdle(t *testing.T) {
 	if a.take("busy", 1) || len(a.buckets) > 100 {
 		t.Fatalf("%d buckets are kept, and the busy one has %g tokens", len(a.buckets), a.of("busy").Tokens())
 	}
+}
+
+func TestWhoOutrunsItsRationIsNotHeard(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, small, large := newRations(nil), []byte("small"), make([]byte, maxMessageSize)
+		heard := func(p peer.ID, data []byte) bool {
+			rpc := pubsub.RPC{RPC: pubsubpb.RPC{Publish: []*pubsubpb.Message{{From: []byte(p), Data: data}}}}
+			check(t, r.trim(p, &rpc))
+			return len(rpc.Publish) > 0
+		}
+		passed := 0
+		for range 60_000 {
+			if time.Sleep(time.Millisecond); heard("flooder", small) {
+				passed++
+			}
+		}
+		if passed < gossipBurst || passed > 2*gossipBurst {
+			t.Errorf("%d messages of a minute's flood passed", passed)
+		}
+		if time.Sleep(3 * time.Second); !heard("flooder", small) {
+			t.Error("it is not heard after it has stopped")
+		}
+
+		own := &Topic{c: &Channel{gossip: &gossip{rations: r}}}
+		for i := range 10_000 {
+			data := [][]byte{small, small, large}[i%3]
+			if time.Sleep(own.Reserve(data)); !heard("honest", data) {
+				t.Fatalf("message %d of a member that waits its turn is dropped", i)
+			}
+		}
+	})
 }
 
 func TestGossipFloodIsCutOff(t *testing.T) {

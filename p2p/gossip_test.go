@@ -79,7 +79,7 @@ func TestBurst(t *testing.T) {
 	r := newRoster()
 	atHub, atMember := newHub(t, r, "hub").topic(acceptAll), newMember(t, r, "member").topic(acceptAll)
 	awaitReader(t, atMember, atHub)
-	const burst = 4000
+	const burst = ownBurst
 	for i := range burst {
 		check(t, atMember.Publish(t.Context(), fmt.Append(nil, i)))
 	}

@@ -7,19 +7,25 @@ import (
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
 )
 
 // What one member may publish, and a plain one may pass on for others. A
-// message counts once for each gossipUnit bytes that it has begun.
+// message counts once for each gossipUnit bytes that it has begun. The burst is
+// small, since everyone else's messages queue behind it.
 const (
 	gossipPerSecond = 250
-	gossipBurst     = 4096
+	gossipBurst     = 512
 	gossipUnit      = 4 << 10
+	// A node keeps below its own ration, since the network bunches messages.
+	ownPerSecond = 200
+	ownBurst     = 320
 )
 
 // rations limit each member's gossip.
 type rations struct {
-	c *Channel
+	c   *Channel
+	own *rate.Limiter
 	// These go by who hands a message over, before its signature is checked.
 	sent, relayed *allowance
 	// These go by who signed it, whichever way it came. Anyone can replay an
@@ -32,18 +38,21 @@ type rations struct {
 
 func newRations(c *Channel) *rations {
 	one := func() *allowance { return newAllowance(gossipPerSecond, gossipBurst) }
-	return &rations{c: c, sent: one(), relayed: one(), fresh: one(), late: one(), newest: map[peer.ID]string{}}
+	return &rations{
+		c: c, own: rate.NewLimiter(ownPerSecond, ownBurst),
+		sent: one(), relayed: one(), fresh: one(), late: one(), newest: map[peer.ID]string{},
+	}
 }
 
-func costOf(m *pubsubpb.Message) int { return 1 + len(m.GetData())/gossipUnit }
+func costOf(data []byte) int { return 1 + len(data)/gossipUnit }
 
 // trim drops the messages that p may not hand over.
 func (r *rations) trim(p peer.ID, rpc *pubsub.RPC) error {
 	rpc.Publish = slices.DeleteFunc(rpc.Publish, func(m *pubsubpb.Message) bool {
 		if peer.ID(m.GetFrom()) == p {
-			return !r.sent.take(p, costOf(m))
+			return !r.sent.charge(p, costOf(m.GetData()))
 		}
-		return r.c.knownHubs()[p] == nil && !r.relayed.take(p, costOf(m))
+		return r.c.knownHubs()[p] == nil && !r.relayed.take(p, costOf(m.GetData()))
 	})
 	return nil
 }
@@ -55,8 +64,8 @@ func (r *rations) admit(m *pubsubpb.Message) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if len(seqno) != seqnoBytes || seqno <= r.newest[author] {
-		return r.late.take(author, costOf(m))
+		return r.late.take(author, costOf(m.GetData()))
 	}
 	r.newest[author] = seqno
-	return r.fresh.take(author, costOf(m))
+	return r.fresh.take(author, costOf(m.GetData()))
 }

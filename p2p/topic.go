@@ -98,6 +98,13 @@ func (t *Topic) join(valid func(peer.ID, []byte) Verdict) (err error) {
 	return err
 }
 
+// Reserve takes room for data out of this node's ration, and returns how long to
+// wait before publishing it. Peers stop hearing a member that outruns its ration.
+func (t *Topic) Reserve(data []byte) time.Duration {
+	now := time.Now()
+	return t.c.gossip.rations.own.ReserveN(now, min(costOf(data), ownBurst)).DelayFrom(now)
+}
+
 // Publish sends data, at most 256 KiB, to every connected member that reads the
 // topic, and to this node's own Next. The same bytes may be sent again. It
 // fails if this node's own validator says Reject (fault.Invalid) or Ignore

@@ -3,6 +3,7 @@ package chain
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -18,6 +19,7 @@ const (
 )
 
 type topic interface {
+	Reserve(data []byte) time.Duration
 	Publish(ctx context.Context, data []byte) error
 	Next(ctx context.Context) ([]byte, error)
 }

@@ -83,12 +83,21 @@ func (s *submission) deliver(tx bond.Tx) error {
 	}
 	defer func() { <-c.slots }()
 
-	var last time.Time
+	t := (*c.topics.Load())[topicOf(tx.Action())]
+	var last, turn time.Time // of the last copy, and of the next once it has room in the node's ration
 	var pause time.Duration
-	next := func() time.Duration { return max(pause, time.Duration(len(c.slots))*repeatSpacing) - time.Since(last) }
+	next := func() time.Duration {
+		if turn.IsZero() {
+			return time.Until(last.Add(max(pause, time.Duration(len(c.slots))*repeatSpacing)))
+		}
+		return time.Until(turn)
+	}
 	for {
 		changed := c.Changed()
-		due := last.IsZero() || next() <= 0
+		if turn.IsZero() && next() <= 0 {
+			turn = time.Now().Add(t.Reserve(tx.Bytes()))
+		}
+		due := !turn.IsZero() && next() <= 0
 		// Trying all that is in flight after every block would starve the node that makes them.
 		if due || c.Head().Height >= s.openAt+rememberedBlocks/2 {
 			if done, err := s.outcome(tx); done {
@@ -98,8 +107,8 @@ func (s *submission) deliver(tx bond.Tx) error {
 			return err
 		}
 		if due {
-			s.publish(tx)
-			last, pause = time.Now(), min(max(2*pause, firstRepeat), lastRepeat)
+			s.publish(t, tx)
+			last, turn, pause = time.Now(), time.Time{}, min(max(2*pause, firstRepeat), lastRepeat)
 		}
 		if err := s.wait(changed, next()); err != nil {
 			return err
@@ -107,11 +116,10 @@ func (s *submission) deliver(tx bond.Tx) error {
 	}
 }
 
-func (s *submission) publish(tx bond.Tx) {
+func (s *submission) publish(t topic, tx bond.Tx) {
 	if s.sentAt.IsZero() {
 		s.sentAt = time.Now()
 	}
-	t := (*s.chain.topics.Load())[topicOf(tx.Action())]
 	if err := t.Publish(s.ctx, tx.Bytes()); err != nil {
 		s.chain.cfg.Log.Debug("gossip a transaction", "err", err)
 	}

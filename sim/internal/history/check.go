@@ -33,6 +33,7 @@ var rules = []struct {
 	{"each fault took effect", (*History).checkFaults},
 	{"each fault met its defence", (*History).checkDefences},
 	{"writes were acknowledged", (*History).checkWrites},
+	{"no put is held up", (*History).checkDelays},
 }
 
 // Check holds the history to every rule.
@@ -192,5 +193,17 @@ func (h *History) checkWrites(broke complain) {
 	}
 	if !slices.ContainsFunc(h.Ops, func(o Op) bool { return o.Verb == Put || o.Verb == Append }) {
 		broke("none was tried: raise the workload's rates or its duration")
+	}
+}
+
+func (h *History) checkDelays(broke complain) {
+	for _, op := range h.Ops {
+		switch took := op.End - op.Start; {
+		case op.Verb != Put || h.PutWithin == 0:
+		case !op.OK():
+			broke("the put of %s on %s failed: %s", op.Subject, op.Node, op.Err)
+		case took > h.PutWithin:
+			broke("the put of %s on %s took %.1f s, over the %s that the scenario allows", op.Subject, op.Node, took.Seconds(), h.PutWithin)
+		}
 	}
 }

@@ -95,6 +95,8 @@ func TestEachRuleCanBreak(t *testing.T) {
 		"node failed":          {"no node", func(h *History) { h.End.Failed = []string{"p failed"} }},
 		"idle fault":           {"effect", func(h *History) { h.Faults[0].Effect = "" }},
 		"breach":               {"defence", func(h *History) { h.Faults[0].Breach = "taken" }},
+		"put refused":          {"held up", func(h *History) { h.PutWithin = s }},
+		"put late":             {"held up", func(h *History) { h.PutWithin, h.Ops = s-1, h.Ops[:lastFeed+1] }},
 		"no write tried":       {"were acknowledged", func(h *History) { h.Ops = nil }},
 		"no append went in":    {"were acknowledged", func(h *History) { h.Ops[append1].Err, h.Ops[append2].Err = "no", "no" }},
 	} {

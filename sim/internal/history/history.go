@@ -14,6 +14,8 @@ type History struct {
 	Lies    []Lie
 	Ledgers []Ledger // as seen during the run
 	End     End
+
+	PutWithin time.Duration // what the scenario promises of every put, or 0
 }
 
 // Node is one that took part.

@@ -96,6 +96,7 @@ func Run(ctx context.Context, s *scenario.Scenario, o Options) (*history.History
 	for _, n := range p.cluster.Nodes() {
 		p.history.Nodes = append(p.history.Nodes, history.Node{Name: n.Name, ID: n.ID.String()})
 	}
+	p.history.PutWithin = p.Workload.PutWithin
 	return &p.history, nil
 }
 

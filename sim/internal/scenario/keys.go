@@ -40,6 +40,7 @@ func (s *Scenario) keysOf(table string) keys {
 			"puts": rate(&w.Puts, maxRate), "gets": rate(&w.Gets, maxRate), "removes": rate(&w.Removes, maxRate),
 			"appends": rate(&w.Appends, maxRate), "reads": rate(&w.Reads, maxRate),
 			"min-size": size(&w.MinSize, minSize, maxSize), "max-size": size(&w.MaxSize, minSize, maxSize),
+			"put-within": span(&w.PutWithin, maxDuration),
 		}
 	}
 	return nil

@@ -41,6 +41,7 @@ type Quality struct {
 type Workload struct {
 	Puts, Gets, Removes, Appends, Reads float64
 	MinSize, MaxSize                    int64
+	PutWithin                           time.Duration // 0 for no promise
 }
 
 // Kind is a kind of fault.
