@@ -15,9 +15,9 @@ import (
 
 	"github.com/surety-store/surety/internal/home"
 	"github.com/surety-store/surety/internal/keys"
+	"github.com/surety-store/surety/internal/port"
 	"github.com/surety-store/surety/p2p"
 	"github.com/surety-store/surety/sim/internal/link"
-	"github.com/surety-store/surety/sim/internal/port"
 )
 
 // Cluster is some nodes, each with a home under one folder. It is safe for concurrent use.
@@ -53,7 +53,8 @@ func (c *Cluster) Restore(ctx context.Context, name string, phrase keys.Phrase) 
 		return nil, err
 	}
 	n.ID, n.Address = p2p.IDOf(n.Keys.Node), fmt.Sprint("/ip4/127.0.0.1/tcp/", free)
-	n.Dialer = c.Links.Attach(name, fmt.Sprint("127.0.0.1:", free))
+	n.socket = fmt.Sprint("127.0.0.1:", free)
+	n.Dialer = c.Links.Attach(name, n.socket)
 	// In its file, so that a kept home stays on loopback too.
 	if err := os.WriteFile(n.Home.Path("config.toml"), fmt.Appendf(nil, "listen = [%q]\n", n.Address), 0o600); err != nil {
 		return nil, err

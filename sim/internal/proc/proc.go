@@ -19,7 +19,7 @@ import (
 	"time"
 
 	"github.com/surety-store/surety/client"
-	"github.com/surety-store/surety/sim/internal/port"
+	"github.com/surety-store/surety/internal/port"
 )
 
 // patience bounds every wait for a condition. It is far above what any needs.
