@@ -4,6 +4,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/surety-store/surety/internal/text"
 )
 
 // Limits on a scenario.
@@ -110,5 +112,6 @@ func defaults(name string) *Scenario {
 		Name: name, Duration: 5 * time.Second, Patience: 2 * time.Minute, Providers: 4, Members: 2,
 		Links:    []Link{{Nodes: []string{"all"}}},
 		Workload: Workload{Puts: 2, Gets: 2, Removes: 0.2, Appends: 4, Reads: 4, MinSize: 1 << 10, MaxSize: 3 << 20},
+		written:  place{text.Safe(name), map[string]string{}},
 	}
 }

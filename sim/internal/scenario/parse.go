@@ -105,7 +105,7 @@ func (p *parser) pair(table []string, e *unstable.Node) error {
 		case unstable.Array:
 			return refuse(where, errors.New("no key takes a list of lists"))
 		case unstable.InlineTable:
-			inner, err := p.open(path, false, where)
+			inner, err := p.open(path, false, p.line(p.Shape(item.Raw).Start.Line))
 			for pairs := item.Children(); err == nil && pairs.Next(); {
 				err = p.pair(inner, pairs.Node())
 			}
@@ -119,6 +119,10 @@ func (p *parser) pair(table []string, e *unstable.Node) error {
 	if len(words) < len(items) {
 		return nil
 	}
+	// TOML takes Duration and duration for two keys.
+	if name := strings.Join(path, "."); p.written.keys[name] != "" {
+		return refuse(where, fmt.Errorf("%s is given twice, first at %s", name, p.written.of(name)))
+	}
 	return p.assign(path, words, where)
 }
 
@@ -129,7 +133,11 @@ func (s *Scenario) Set(key, value string) error {
 
 func (s *Scenario) assign(path, words []string, where string) error {
 	table, key := strings.Join(path[:len(path)-1], "."), path[len(path)-1]
+	s.written.keys[strings.Join(path, ".")] = where
 	if table == "settings" {
+		if err := s.misplaced(key); err != nil && !slices.Contains(settingKeys(), key) {
+			return refuse(where, err)
+		}
 		return s.setting(Setting{key, text.Unwrap(strings.Join(words, ","))}, where)
 	}
 	known := s.keysOf(table)
@@ -144,6 +152,8 @@ func (s *Scenario) assign(path, words []string, where string) error {
 		}
 	}
 	switch set := known[key]; {
+	case known != nil && set == nil && s.misplaced(key) != nil:
+		return refuse(where, s.misplaced(key))
 	case known == nil || set == nil && table == "":
 		return refuse(where, unknown("key", strings.Join(path, "."), s.paths()))
 	case set == nil:
@@ -154,6 +164,25 @@ func (s *Scenario) assign(path, words []string, where string) error {
 		}
 		return nil
 	}
+}
+
+// misplaced tells in which table a key belongs, or is nil if in none.
+func (s *Scenario) misplaced(key string) error {
+	belongs := func(prefix, where string) error {
+		return fmt.Errorf("unknown key %q; the nearest is %q, which goes %s", key, prefix+key, where)
+	}
+	if s.keysOf("")[key] != nil {
+		return belongs("", "at the top of the file, before any table")
+	}
+	for _, table := range tables {
+		if s.keysOf(table)[key] != nil || table == "settings" && slices.Contains(settingKeys(), key) {
+			return belongs(table+".", "under ["+table+"]")
+		}
+	}
+	if new(Fault).allKeys()[key] != nil && !slices.Contains(tables, key) {
+		return belongs("fault.1.", "under a [[fault]]")
+	}
+	return nil
 }
 
 // paths returns every key of the scenario as Set takes it.

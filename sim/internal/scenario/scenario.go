@@ -18,6 +18,8 @@ type Scenario struct {
 	Links    []Link // the first is for all pairs; later ones override it
 	Workload Workload
 	Faults   []Fault
+
+	written place // its keys are whole paths, such as workload.puts
 }
 
 // Setting is given to `channel set`.
@@ -35,6 +37,15 @@ type Quality struct {
 	Delay     time.Duration // one way
 	Bandwidth int64         // bytes a second each way; 0 for no limit
 	Loss      float64       // the share of packets
+}
+
+// Worst returns the worse of two qualities in each respect.
+func (q Quality) Worst(other Quality) Quality {
+	if q.Bandwidth == 0 || other.Bandwidth != 0 && other.Bandwidth < q.Bandwidth {
+		q.Bandwidth = other.Bandwidth
+	}
+	q.Delay, q.Loss = max(q.Delay, other.Delay), max(q.Loss, other.Loss)
+	return q
 }
 
 // Workload has rates a second, for the whole channel.
@@ -101,9 +112,12 @@ type place struct {
 	keys  map[string]string
 }
 
-func (p place) of(key string) string {
-	if where, ok := p.keys[key]; ok {
-		return where
+// of returns the place of the first of the keys that was written, or else the table's.
+func (p place) of(keys ...string) string {
+	for _, key := range keys {
+		if where, ok := p.keys[key]; ok {
+			return where
+		}
 	}
 	return p.where
 }

@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"errors"
+	"fmt"
 	"reflect"
 	"slices"
 	"strings"
@@ -88,7 +89,18 @@ func TestBadFilesNameTheLineAndTheNearest(t *testing.T) {
 		{"= 7", "= [7, 8]", `line 5: providers: give one value`},
 		{"= 7", "= [[7]]", `line 5: no key takes a list of lists`},
 		{"= 7", "= 7\nproviders = 8", `line 6`},
-		{`["liar"]` + "\n\n", `["../x"]` + "\n\n", `must be a new name`},
+		{`["liar"]` + "\n\n", `["../x"]` + "\n\n", `line 6: extras: "../x" must be a new name`},
+		{`["liar"]` + "\n\n", `["a b"]` + "\n\n", `line 6: extras: "a b"`},
+		{"= 7", "= 200", `line 5: 203 nodes are over`},
+		{"[links]", "[workload]\nmin-size = '4MiB'\n[links]", `line 12: min-size, 4MiB, is over max-size`},
+		{"[links]", "[workload]\nmax-size = 100\n[links]", `line 12: min-size, 1KiB, is over max-size`},
+		{"[links]", "[workload]\nduration = '1s'\n[links]", `line 12: unknown key "duration"; the nearest is "duration", which goes at the top`},
+		{"offline-grace", "puts", `line 9: unknown key "puts"; the nearest is "workload.puts", which goes under [workload]`},
+		{"delay", "replicas", `line 12: unknown key "replicas"; the nearest is "settings.replicas"`},
+		{"delay", "kind", `which goes under a [[fault]]`},
+		{"[nodes]", "patience = '0s'\n[nodes]", `line 4: with no patience`},
+		{"[nodes]", "Duration = '9s'\n[nodes]", `line 4: duration is given twice, first at x.toml, line 2`},
+		{"size =", "AT = '2s'\nsize =", `line 23: fault.1.at is given twice`},
 		{"offline-grace", "ofline-grace", `line 9: unknown setting "ofline-grace"; the nearest is "offline-grace"`},
 		{`"5s"`, `"soon"`, `line 9: set offline-grace`},
 		{"delay", "dealy", `line 12: unknown key "dealy"; the nearest is "delay"`},
@@ -110,6 +122,45 @@ func TestBadFilesNameTheLineAndTheNearest(t *testing.T) {
 		_, err := load(strings.Replace(sample, c.from, c.to, 1))
 		if !errors.Is(err, fault.Invalid) || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%.40q for %q: %.300v, want %s", c.to, c.from, err, c.want)
+		}
+	}
+}
+
+func TestFaultsThatCannotWorkAreRefused(t *testing.T) {
+	skew := func(at, nodes, by string) string {
+		return fmt.Sprintf("{kind = 'skew', at = %q, nodes = %q, by = %q},\n", at, nodes, by)
+	}
+	for _, c := range []struct{ faults, want string }{
+		{`{kind = "degrade", nodes = "owner", for = "1s"}`, "line 3: a degrade needs"},
+		{`{kind = "degrade", nodes = "owner", for = "1s", loss = 0}`, "line 3: a degrade needs"},
+		{`{kind = "degrade", nodes = "owner", for = "1s", loss = 0.1}`, ""},
+		{`{kind = "flood", nodes = "x", for = "1s", rate = 0}`, "line 3: a flood needs"},
+		{`{kind = "frame", nodes = "providers", to = "owner"}`, "line 3: provider-1 cannot accuse itself"},
+		{skew("1s", "owner", "0s"), "line 3: a skew by 0"},
+		{skew("1s", "owner", "-20m") + skew("2s", "providers", "-6m"), "line 4: the skews of provider-1 add up to -26m"},
+		{skew("3s", "owner", "-20m") + skew("1s", "owner", "20m") + skew("2s", "owner", "20m"), "line 5: the skews"},
+		{skew("1s", "owner", "20m") + skew("3s", "owner", "20m") + skew("2s", "owner", "-20m"), ""},
+	} {
+		_, err := load("nodes.extras = 'x'\nfault = [\n" + c.faults + "]")
+		if (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%s: %v, want %q", c.faults, err, c.want)
+		}
+	}
+}
+
+func TestBandwidthTellsBitsFromBytes(t *testing.T) {
+	const refused = -1
+	for typed, want := range map[string]int64{
+		"10MBps": 10e6, "10MB/s": 10e6, "10 MB": 10e6, "1MiBps": 1 << 20, "1kB/s": 1000, "1_000": 1000, "None": 0,
+		"80Mbps": 10e6, "80mbps": 10e6, "80Mb/s": 10e6, "80 MBit/s": 10e6, "1bit": 1,
+		"10MBPS": refused, "10mb/s": refused, "fast": refused, "1\n2": refused,
+	} {
+		var got int64
+		if speed(&got)([]string{typed}) != nil {
+			got = refused
+		}
+		if got != want {
+			t.Errorf("%q is %d bytes a second, want %d", typed, got, want)
 		}
 	}
 }

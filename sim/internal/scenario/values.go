@@ -3,6 +3,7 @@ package scenario
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -123,20 +124,29 @@ func size(into *int64, least, most int64) setter {
 	})
 }
 
-// speed reads bytes a second, or bits as networks are sold: "100Mbit".
+// speedPattern splits a bandwidth into its amount, the amount's prefix, and its unit.
+var speedPattern = regexp.MustCompile(`(?i)^(.*?(?:([kmgtpe])i?)?)(bit|bps|b|)(?:/s)?$`)
+
+// speed reads bytes a second, as "10MB/s" or "10MBps", or bits, as "80Mbit/s" or "80Mbps".
 func speed(into *int64) setter {
 	return single(into, func(s string) (int64, error) {
-		s = strings.TrimSuffix(clean(s), "/s")
-		s, bit := strings.CutSuffix(s, "bit")
-		s, bps := strings.CutSuffix(s, "bps")
-		n, err := text.ParseSize(strings.ReplaceAll(s, "_", ""))
-		switch {
-		case s == "none" || s == "unlimited":
+		const advice = `write a bandwidth like "10MB/s" or "100Mbit/s"`
+		if word := clean(s); word == "none" || word == "unlimited" {
 			return 0, nil
+		}
+		m := speedPattern.FindStringSubmatch(text.Unwrap(s))
+		if m == nil {
+			return 0, errors.New(advice)
+		}
+		amount, prefix, unit := m[1], m[2], m[3]
+		n, err := text.ParseSize(strings.ReplaceAll(amount, "_", ""))
+		switch {
 		case err != nil:
-			return 0, errors.New(`write a bandwidth like "10MB/s" or "100Mbit/s"`)
-		case bit || bps:
-			return (n + 7) / 8, nil
+			return 0, errors.New(advice)
+		case unit == "BPS" || unit == "b" && prefix == strings.ToLower(prefix): // all in one case, which tells nothing
+			return 0, fmt.Errorf("%.64q could be bits or bytes; %s", s, advice)
+		case strings.EqualFold(unit, "bit") || strings.HasPrefix(unit, "b"):
+			return n/8 + min(n%8, 1), nil
 		}
 		return n, nil
 	})
