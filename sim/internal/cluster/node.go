@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -41,6 +42,7 @@ type Node struct {
 	Dialer  link.Dialer
 
 	cluster *Cluster
+	socket  string // Address as host and port
 	life    atomic.Pointer[Life]
 	starts  atomic.Int32
 	tamper  atomic.Pointer[Tamper]
@@ -111,6 +113,17 @@ func (n *Node) Stop() error {
 func (n *Node) Up() bool {
 	l := n.life.Load()
 	return l != nil && l.alive.Err() == nil
+}
+
+// Knock connects to the port that the node's peers dial, past the links and
+// whatever cuts them, and hangs up. It gives an answer even if ctx has ended.
+func (n *Node) Knock(ctx context.Context) error {
+	d := net.Dialer{Timeout: 10 * time.Second}
+	c, err := d.DialContext(context.WithoutCancel(ctx), "tcp", n.socket)
+	if err != nil {
+		return err
+	}
+	return c.Close()
 }
 
 // Starts returns how often the node has been started.

@@ -185,13 +185,14 @@ func (h *History) checkDefences(broke complain) {
 }
 
 func (h *History) checkWrites(broke complain) {
+	ops := slices.DeleteFunc(slices.Clone(h.Ops), func(o Op) bool { return o.Probe })
 	for _, verb := range []Verb{Put, Append} {
-		tried := slices.IndexFunc(h.Ops, func(o Op) bool { return o.Verb == verb })
-		if tried >= 0 && !slices.ContainsFunc(h.Ops, func(o Op) bool { return o.Verb == verb && o.OK() }) {
-			broke("every %s failed, the first with: %s", verb, h.Ops[tried].Err)
+		tried := slices.IndexFunc(ops, func(o Op) bool { return o.Verb == verb })
+		if tried >= 0 && !slices.ContainsFunc(ops, func(o Op) bool { return o.Verb == verb && o.OK() }) {
+			broke("every %s failed, the first with: %s", verb, ops[tried].Err)
 		}
 	}
-	if !slices.ContainsFunc(h.Ops, func(o Op) bool { return o.Verb == Put || o.Verb == Append }) {
+	if !slices.ContainsFunc(ops, func(o Op) bool { return o.Verb == Put || o.Verb == Append }) {
 		broke("none was tried: raise the workload's rates or its duration")
 	}
 }

@@ -19,6 +19,8 @@ const (
 	read2
 	lastA
 	lastFeed
+	refusedPut
+	removedPut
 )
 
 func good() *History {
@@ -97,6 +99,9 @@ func TestEachRuleCanBreak(t *testing.T) {
 		"breach":               {"defence", func(h *History) { h.Faults[0].Breach = "taken" }},
 		"put refused":          {"held up", func(h *History) { h.PutWithin = s }},
 		"put late":             {"held up", func(h *History) { h.PutWithin, h.Ops = s-1, h.Ops[:lastFeed+1] }},
+		"only probes went in":  {"were acknowledged", func(h *History) { h.Ops[putA].Probe, h.Ops[removedPut].Probe = true, true }},
+		"probe lost":           {"lost", func(h *History) { h.Ops[putA].Probe, h.Ops[lastA].Err = true, "gone" }},
+		"probe refused":        {"held up", func(h *History) { h.PutWithin, h.Ops[refusedPut].Probe = s, true }},
 		"no write tried":       {"were acknowledged", func(h *History) { h.Ops = nil }},
 		"no append went in":    {"were acknowledged", func(h *History) { h.Ops[append1].Err, h.Ops[append2].Err = "no", "no" }},
 	} {

@@ -43,6 +43,7 @@ type Op struct {
 	Start, End time.Duration
 	Err        string // empty if it was acknowledged
 	Final      bool   // it was made after all faults had ended, to check the run
+	Probe      bool   // a fault made it for its own ends, and not the workload
 
 	Subject string // the file's or the feed's name in this run
 	Wrong   bool   // a get delivered a byte that was not put, or claimed success with too few

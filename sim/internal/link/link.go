@@ -29,6 +29,8 @@ type Rule struct {
 	scenario.Quality
 	// Cut lets nothing through, and tells neither side, as a failed router would.
 	Cut bool
+	// Worsen keeps what is worse in the path already. Otherwise Quality replaces it.
+	Worsen bool
 }
 
 func (r Rule) covers(a, b string) bool {
@@ -51,7 +53,8 @@ type Imposed struct {
 	met     atomic.Bool
 }
 
-// Met reports whether any traffic has come under the rule.
+// Met reports whether any traffic has come under the rule. For a rule that
+// worsens, only a path counts that it makes worse than the lasting rules do.
 func (i *Imposed) Met() bool { return i.met.Load() }
 
 // Lift ends the rule. What it held up goes on.
@@ -127,15 +130,22 @@ func (n *Network) open(ctx context.Context, from, to string) (q scenario.Quality
 	for {
 		n.mu.Lock()
 		cut, changed := false, n.changed
+		var lasting scenario.Quality
+		q = lasting
 		for _, i := range n.rules {
-			if !i.rule.covers(from, to) {
+			switch r := i.rule; {
+			case !r.covers(from, to):
 				continue
-			}
-			if i.met.Store(true); i.rule.Cut {
+			case r.Cut:
 				cut = true
-			} else {
-				q = i.rule.Quality
+			case !r.Worsen:
+				q, lasting = r.Quality, r.Quality
+			case lasting.Worst(r.Quality) == lasting:
+				continue
+			default:
+				q = q.Worst(r.Quality)
 			}
+			i.met.Store(true)
 		}
 		n.mu.Unlock()
 		if !cut {

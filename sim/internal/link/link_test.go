@@ -54,6 +54,26 @@ func TestQuality(t *testing.T) {
 	}
 }
 
+func TestWorseningNeverImprovesALink(t *testing.T) {
+	const ms = time.Millisecond
+	n, all := New(1), []string{Everyone}
+	n.Impose(Rule{Nodes: all, Quality: scenario.Quality{Delay: 80 * ms, Bandwidth: 1e6}})
+	for _, c := range []struct {
+		by, want scenario.Quality
+		met      bool
+	}{
+		{scenario.Quality{Delay: ms, Bandwidth: 2e6}, scenario.Quality{Delay: 80 * ms, Bandwidth: 1e6}, false},
+		{scenario.Quality{Loss: 0.1}, scenario.Quality{Delay: 80 * ms, Bandwidth: 1e6, Loss: 0.1}, true},
+		{scenario.Quality{Loss: 0.01}, scenario.Quality{Delay: 80 * ms, Bandwidth: 1e6, Loss: 0.1}, true},
+		{scenario.Quality{Delay: 90 * ms, Bandwidth: 1e3}, scenario.Quality{Delay: 90 * ms, Bandwidth: 1e3, Loss: 0.1}, true},
+	} {
+		imposed := n.Impose(Rule{Nodes: all, Quality: c.by, Worsen: true})
+		if got, _ := n.open(t.Context(), "a", "b"); got != c.want || imposed.Met() != c.met {
+			t.Errorf("after %+v the link is %+v, met: %t", c.by, got, imposed.Met())
+		}
+	}
+}
+
 func TestCutHoldsBytesUntilLifted(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := New(1)

@@ -13,7 +13,8 @@ import (
 // It keeps within what a channel promises to survive. One provider, never the
 // owner, takes all that harms data or ends its service, and only one such
 // fault. Accusers are under a third. Each extra node has one fault at most.
-func (p *play) draw(f scenario.Fault, random *rand.Rand) (drawn []scenario.Fault) {
+// Skews would add up, so it leaves the clocks in skewed alone, and adds to them.
+func (p *play) draw(f scenario.Fault, skewed map[string]bool, random *rand.Rand) (drawn []scenario.Fault) {
 	pick := func(from []string) []string { return []string{from[random.IntN(len(from))]} }
 	upTo := func(most time.Duration) time.Duration {
 		return time.Duration(1+random.Int64N(most.Milliseconds()+1)) * time.Millisecond
@@ -52,7 +53,9 @@ func (p *play) draw(f scenario.Fault, random *rand.Rand) (drawn []scenario.Fault
 			}
 		case scenario.Skew:
 			if next.By = upTo(50*time.Minute) - 25*time.Minute; len(providers) >= 4 && !once[next.Kind] {
-				next.Nodes = pick(honest)
+				if nodes := pick(honest); next.By != 0 && !skewed[nodes[0]] {
+					next.Nodes, skewed[nodes[0]] = nodes, true
+				}
 			}
 		case scenario.Stop, scenario.Crash:
 			next.Nodes = pick(everyone)

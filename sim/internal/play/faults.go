@@ -45,10 +45,18 @@ var (
 
 // timeline returns the faults to carry out: those of one node each, and none left to chance.
 func (p *play) timeline() (all []scenario.Fault) {
+	skewed := map[string]bool{}
+	for _, f := range p.Faults {
+		if f.Kind == scenario.Skew {
+			for _, name := range p.Pick(f.Nodes) {
+				skewed[name] = true
+			}
+		}
+	}
 	for i, written := range p.Faults {
 		drawn := []scenario.Fault{written}
 		if written.Kind == scenario.Random {
-			drawn = p.draw(written, p.random(fmt.Sprint("chaos ", i)))
+			drawn = p.draw(written, skewed, p.random(fmt.Sprint("chaos ", i)))
 		}
 		for _, f := range drawn {
 			if byNode[f.Kind] == nil {
@@ -93,7 +101,7 @@ func (a *act) name() string { return a.the(a.node.Name) }
 func (a *act) probe(ctx context.Context) error {
 	members := a.cluster.Named(a.MemberNames()...)
 	return insist(ctx, func() error {
-		f := &file{name: fmt.Sprintf("probe-%08x", a.random.Uint32()), size: a.Workload.MinSize, owner: members[a.random.IntN(len(members))]}
+		f := &file{name: fmt.Sprintf("probe-%08x", a.random.Uint32()), size: a.Workload.MinSize, probe: true, owner: members[a.random.IntN(len(members))]}
 		if op := a.put(ctx, f); !op.OK() {
 			return errors.New(op.Err)
 		}

@@ -26,6 +26,7 @@ type file struct {
 	path    string // of the exhibit
 	owner   *cluster.Node
 	stored  client.File
+	probe   bool // a fault's own
 	removed bool // or someone tried
 }
 
@@ -45,7 +46,7 @@ func (p *play) kept() (files []*file) {
 
 // put then drops the member's own copy, so that the channel's are the only ones.
 func (p *play) put(ctx context.Context, f *file) history.Op {
-	op := history.Op{Verb: history.Put, Subject: f.name}
+	op := history.Op{Verb: history.Put, Subject: f.name, Probe: f.probe}
 	err := p.attempt(ctx, &op, f.owner, func(ctx context.Context, l *cluster.Life) (err error) {
 		if f.path != "" {
 			f.stored, err = l.Put(ctx, f.path, client.PutOptions{})

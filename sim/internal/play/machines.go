@@ -4,7 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"syscall"
 	"time"
+
+	"github.com/dustin/go-humanize/english"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
@@ -39,24 +44,60 @@ func (a *act) outage(ctx context.Context, down, meanwhile func() error) error {
 	})
 }
 
+// fall takes the node down, and returns what shows it: that its port took a
+// connection before and refuses one after. Unseen says why nothing does.
+func (a *act) fall(ctx context.Context, down func() error) (sign string, unseen, _ error) {
+	if err := insist(ctx, func() error { return a.node.Knock(ctx) }); err != nil {
+		unseen = fmt.Errorf("%s took no connection to begin with: %w", a.name(), err)
+	}
+	cutOff := &a.roleOf(a.node).cutOff
+	before := cutOff.Load()
+	if err := down(); err != nil {
+		return "", nil, err
+	}
+	unseen = errors.Join(unseen, insist(ctx, func() error {
+		if errors.Is(a.node.Knock(ctx), syscall.ECONNREFUSED) {
+			return nil
+		}
+		return fmt.Errorf("the port of %s does not refuse connections", a.name())
+	}))
+	sign = "its port refused connections"
+	if n := int(cutOff.Load() - before); n > 0 {
+		sign = fmt.Sprintf("%s cut off, and %s", english.Plural(n, "request was", "requests were"), sign)
+	}
+	return sign, unseen, nil
+}
+
 func (a *act) away(ctx context.Context, down func() error, how string) (string, error) {
-	return fmt.Sprintf("%s %s, and is started again after %s", a.name(), how, a.For), a.outage(ctx, down, func() error {
+	var sign string
+	var unseen error
+	err := a.outage(ctx, func() (err error) {
+		sign, unseen, err = a.fall(ctx, down)
+		return err
+	}, func() error {
 		a.note("%s %s", a.name(), how)
 		stream.Sleep(ctx, a.For)
-		return nil
+		return unseen
 	})
+	return fmt.Sprintf("%s %s, and was started again after %s; %s", a.name(), how, a.For, sign), err
 }
 
 func (a *act) stop(ctx context.Context) (string, error) { return a.away(ctx, a.node.Stop, "stopped") }
 
 func (a *act) crash(ctx context.Context) (string, error) { return a.away(ctx, a.node.Crash, "crashed") }
 
-func (a *act) destroy(context.Context) (string, error) {
+func (a *act) destroy(ctx context.Context) (effect string, _ error) {
 	r := a.roleOf(a.node)
-	return fmt.Sprintf("%s is gone, and its disk with it", a.name()), a.seize(func() error {
+	err := a.seize(func() error {
 		a.locked(func() { r.gone = true })
-		return a.node.Destroy()
+		sign, unseen, err := a.fall(ctx, a.node.Destroy)
+		if _, absent := os.Stat(a.node.Home.Path()); !errors.Is(absent, fs.ErrNotExist) {
+			unseen = errors.Join(unseen, fmt.Errorf("the home of %s is still there", a.name()))
+		}
+		effect = fmt.Sprintf("%s is gone, and its disk with it; %s", a.name(), sign)
+		return errors.Join(err, unseen)
 	})
+	return effect, err
 }
 
 func (a *act) join(ctx context.Context) (string, error) {
@@ -110,10 +151,13 @@ func (a *act) impose(ctx context.Context, r link.Rule, what string) (string, err
 	a.note("the links between %s and %s are %s", a.series(a.Pick(a.Nodes)), whom, what)
 	stream.Sleep(ctx, a.For)
 	err := insist(ctx, func() error {
-		if !imposed.Met() {
-			return errors.New("nothing was sent over those links")
+		switch {
+		case imposed.Met():
+			return nil
+		case r.Worsen:
+			return errors.New("nothing was sent over those links, or they were as bad already")
 		}
-		return nil
+		return errors.New("nothing was sent over those links")
 	})
 	return fmt.Sprintf("the links of %s were %s for %.1f s", a.series(a.Pick(a.Nodes)), what, time.Since(start).Seconds()), err
 }
@@ -123,5 +167,5 @@ func (a *act) partition(ctx context.Context) (string, error) {
 }
 
 func (a *act) degrade(ctx context.Context) (string, error) {
-	return a.impose(ctx, link.Rule{Quality: a.Quality}, "degraded")
+	return a.impose(ctx, link.Rule{Quality: a.Quality, Worsen: true}, "degraded")
 }

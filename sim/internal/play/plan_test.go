@@ -37,3 +37,20 @@ func TestChaosDrawsEveryKind(t *testing.T) {
 		t.Fatalf("drew only %v", drawn)
 	}
 }
+
+func TestChaosSkewsNoClockTwice(t *testing.T) {
+	for seed := range int64(30) {
+		p := chaos(t, seed)
+		p.Faults[0].Count = 100
+		p.Faults = append(p.Faults, p.Faults[0], scenario.Fault{Kind: scenario.Skew, Nodes: []string{"owner"}, By: 1})
+		skewed := map[string]bool{}
+		for _, f := range p.timeline() {
+			if f.Kind != scenario.Skew {
+				continue
+			} else if skewed[f.Nodes[0]] {
+				t.Fatalf("seed %d skews %s twice", seed, f.Nodes[0])
+			}
+			skewed[f.Nodes[0]] = true
+		}
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -66,9 +67,10 @@ type play struct {
 
 // role is what the scenario has made of a node.
 type role struct {
-	busy    sync.Mutex // held while a fault starts or stops it
-	gone    bool       // for good
-	retired bool       // as a provider, it is not expected back
+	busy    sync.Mutex   // held while a fault starts or stops it
+	gone    bool         // for good
+	retired bool         // as a provider, it is not expected back
+	cutOff  atomic.Int64 // requests that were under way when it went down
 }
 
 // Run plays a scenario that has been checked. A broken rule is in the history, and is no error.

@@ -101,7 +101,13 @@ func (p *play) take(ctx context.Context, s step, n *cluster.Node) {
 // attempt times a request, and fills in its outcome.
 func (p *play) attempt(ctx context.Context, op *history.Op, n *cluster.Node, fn func(context.Context, *cluster.Life) error) error {
 	op.Node, op.Start = n.Name, p.now()
-	err := n.Do(ctx, fn)
+	err := n.Do(ctx, func(ctx context.Context, l *cluster.Life) error {
+		err := fn(ctx, l)
+		if !n.Up() { // counted in here, since a node that stops waits for this
+			p.roleOf(n).cutOff.Add(1)
+		}
+		return err
+	})
 	if op.End = p.now(); err != nil {
 		op.Err = err.Error()
 	}
