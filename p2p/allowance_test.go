@@ -3,6 +3,7 @@ package p2p
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -34,7 +35,7 @@ func TestWhoOutrunsItsRationIsNotHeard(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, small, large := newRations(nil), []byte("small"), make([]byte, maxMessageSize)
 		heard := func(p peer.ID, data []byte) bool {
-			rpc := pubsub.RPC{RPC: pubsubpb.RPC{Publish: []*pubsubpb.Message{{From: []byte(p), Data: data}}}}
+			rpc := pubsub.RPC{RPC: pubsubpb.RPC{Publish: []*pubsubpb.Message{{From: []byte(p), Data: data, Seqno: make([]byte, 8)}}}}
 			check(t, r.trim(p, &rpc))
 			return len(rpc.Publish) > 0
 		}
@@ -59,6 +60,36 @@ func TestWhoOutrunsItsRationIsNotHeard(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestOnlyTheDataOfAMessageCanBeLarge(t *testing.T) {
+	large, seqno := make([]byte, 1000), make([]byte, 8)
+	rpc := pubsub.RPC{RPC: pubsubpb.RPC{Publish: []*pubsubpb.Message{
+		{From: []byte("p"), Seqno: large},
+		{From: []byte("p"), Seqno: seqno, Key: large},
+		{From: []byte("p"), Seqno: seqno, Data: large},
+	}}}
+	if check(t, newRations(nil).trim("p", &rpc)); len(rpc.Publish) != 1 || rpc.Publish[0].Data == nil {
+		t.Fatalf("it keeps %v", rpc.Publish)
+	}
+}
+
+func TestAMemberNamesFewTopics(t *testing.T) {
+	c := &Channel{id: "ab"}
+	s := &subscriptions{c: c, named: map[peer.ID][]string{}}
+	taken := func(p peer.ID, name string) bool {
+		subs, err := s.FilterIncomingSubscriptions(p, []*pubsubpb.RPC_SubOpts{{Topicid: new(string(c.protocol(name))), Subscribe: new(true)}})
+		check(t, err)
+		return len(subs) > 0
+	}
+	for i := range 1000 {
+		if taken("greedy", fmt.Sprint(i)) != (i < maxTopics) {
+			t.Fatalf("topic %d is treated wrongly", i)
+		}
+	}
+	if !taken("greedy", "0") || !taken("other", "999") || taken("other", strings.Repeat("x", maxTopicName)) {
+		t.Fatal("a known topic or another member's is refused, or a long one is taken")
+	}
 }
 
 func TestGossipFloodIsCutOff(t *testing.T) {

@@ -25,8 +25,6 @@ const (
 	// gossipQueue is how many messages wait for each peer, for validation, and
 	// for each topic's reader. More are dropped.
 	gossipQueue = 1 << 14
-	// maxTopics is how many topics one peer may name in a message.
-	maxTopics = 256
 	// gossipRetry is the pause between offers to a member that has no stream.
 	gossipRetry = 500 * time.Millisecond
 	// gossipWriteTimeout is as long as the router waits for its own writes.
@@ -86,7 +84,7 @@ func openGossip(c *Channel) (*gossip, error) {
 		pubsub.WithMaxMessageSize(2*maxMessageSize), // with the envelope and control messages
 		pubsub.WithPeerOutboundQueueSize(gossipQueue),
 		pubsub.WithValidateQueueSize(gossipQueue),
-		pubsub.WithSubscriptionFilter(pubsub.WrapLimitSubscriptionFilter(topicFilter{c}, maxTopics)),
+		pubsub.WithSubscriptionFilter(pubsub.WrapLimitSubscriptionFilter(&subscriptions{c: c, named: map[peer.ID][]string{}}, maxTopics)),
 		pubsub.WithPeerScore(&pubsub.PeerScoreParams{
 			SkipAtomicValidation: true,
 			Topics:               map[string]*pubsub.TopicScoreParams{},
@@ -215,13 +213,4 @@ func (s *gossipStream) Reset() error {
 	}
 	s.g.mu.Unlock()
 	return s.Stream.Reset()
-}
-
-// topicFilter ignores subscriptions to topics outside the channel.
-type topicFilter struct{ c *Channel }
-
-func (f topicFilter) CanSubscribe(topic string) bool { return f.c.owns(protocol.ID(topic)) }
-
-func (f topicFilter) FilterIncomingSubscriptions(_ peer.ID, subs []*pubsubpb.RPC_SubOpts) ([]*pubsubpb.RPC_SubOpts, error) {
-	return pubsub.FilterSubscriptions(subs, f.CanSubscribe), nil
 }

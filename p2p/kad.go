@@ -18,6 +18,7 @@ import (
 	dht "github.com/libp2p/go-libp2p-kad-dht"
 	dhtpb "github.com/libp2p/go-libp2p-kad-dht/pb"
 	"github.com/libp2p/go-libp2p-kad-dht/records"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -42,6 +43,8 @@ const (
 	lookupTimeout = 3 * time.Second
 	// maxKeySize is the longest key that the DHT protocol allows, in bytes.
 	maxKeySize = 80
+	// maxRequest holds a key and its advertiser's addresses. The DHT itself would take 4 MiB.
+	maxRequest = 32 << 10
 
 	// Records are small and seldom read, and a node may have many channels.
 	recordMemtable = 1 << 20
@@ -240,6 +243,10 @@ func checkKeys(keys ...multihash.Multihash) error {
 
 // kadView is the host as the DHT sees it.
 type kadView struct{ memberView }
+
+func (v kadView) SetStreamHandler(id protocol.ID, fn network.StreamHandler) {
+	v.memberView.SetStreamHandler(id, func(s network.Stream) { fn(&shortFrames{Stream: s, limit: maxRequest}) })
+}
 
 func (v kadView) Peerstore() peerstore.Peerstore { return memberStore{v.Host.Peerstore(), v.c} }
 

@@ -17,7 +17,7 @@ const (
 	maxConns      = 2048
 	trimConnsAt   = 1536 // then the least valued are closed, strangers first and hubs never,
 	keptConns     = 1024 // down to this many
-	maxHandshakes = 512  // connections whose peer is not yet known
+	maxHandshakes = 512  // inbound connections whose peer is not yet known
 	maxStreams    = 32768
 	maxMemory     = 4 << 30
 
@@ -30,7 +30,7 @@ const (
 	maxCallsPerPeer    = 8
 	maxMemberStreams   = 1024
 	maxMemberMemory    = 768 << 20
-	maxStrangerStreams = 64
+	maxStrangerStreams = 32
 	maxStrangerMemory  = 32 << 20
 )
 
@@ -41,7 +41,7 @@ const (
 )
 
 func newResourceManager(isMember func(peer.ID) bool) (network.ResourceManager, error) {
-	return rcmgr.NewResourceManager(
+	inner, err := rcmgr.NewResourceManager(
 		limiter{rcmgr.NewFixedLimiter(rcmgr.InfiniteLimits), isMember},
 		rcmgr.WithMetricsDisabled(),
 		rcmgr.WithLimitPerSubnet(
@@ -56,6 +56,10 @@ func newResourceManager(isMember func(peer.ID) bool) (network.ResourceManager, e
 			SubnetRateLimiter: perSite(rate.Limit{RPS: connsPerSecond, Burst: maxConnsPerIP}),
 		}),
 	)
+	if err != nil {
+		return nil, err
+	}
+	return &door{ResourceManager: inner, isMember: isMember, visitors: map[*visitor]peer.ID{}}, nil
 }
 
 func perSite(limit rate.Limit) rate.SubnetLimiter {
@@ -77,7 +81,9 @@ func (limiter) GetSystemLimits() rcmgr.Limit {
 }
 
 func (limiter) GetTransientLimits() rcmgr.Limit {
-	return baseLimit(maxHandshakes, maxStreams/4, maxMemory/4)
+	l := baseLimit(maxConns, maxStreams/4, maxMemory/4)
+	l.ConnsInbound = maxHandshakes
+	return l
 }
 
 func (l limiter) GetPeerLimits(p peer.ID) rcmgr.Limit {

@@ -8,6 +8,7 @@ import (
 	pubsubpb "github.com/libp2p/go-libp2p-pubsub/pb"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/time/rate"
+	"google.golang.org/protobuf/proto"
 )
 
 // What one member may publish, and a plain one may pass on for others. A
@@ -46,9 +47,18 @@ func newRations(c *Channel) *rations {
 
 func costOf(data []byte) int { return 1 + len(data)/gossipUnit }
 
+// bloated reports whether m has more around its data than any node puts there.
+func bloated(m *pubsubpb.Message) bool {
+	const seqnoBytes, maxEnvelope = 8, 512
+	return len(m.GetSeqno()) != seqnoBytes || proto.Size(m) > len(m.GetData())+maxEnvelope
+}
+
 // trim drops the messages that p may not hand over.
 func (r *rations) trim(p peer.ID, rpc *pubsub.RPC) error {
 	rpc.Publish = slices.DeleteFunc(rpc.Publish, func(m *pubsubpb.Message) bool {
+		if bloated(m) {
+			return true
+		}
 		if peer.ID(m.GetFrom()) == p {
 			return !r.sent.charge(p, costOf(m.GetData()))
 		}
@@ -59,11 +69,10 @@ func (r *rations) trim(p peer.ID, rpc *pubsub.RPC) error {
 
 // admit charges the author of a message whose signature is good.
 func (r *rations) admit(m *pubsubpb.Message) bool {
-	const seqnoBytes = 8
 	author, seqno := peer.ID(m.GetFrom()), string(m.GetSeqno())
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if len(seqno) != seqnoBytes || seqno <= r.newest[author] {
+	if seqno <= r.newest[author] {
 		return r.late.take(author, costOf(m.GetData()))
 	}
 	r.newest[author] = seqno

@@ -73,7 +73,7 @@ type Chain struct {
 	building sync.Mutex // held while a new one is made
 	retiring sync.Mutex
 	retirees []*replica
-	exports  chan struct{} // one for each snapshot being sent
+	exports  *slots // for the snapshots being sent
 
 	era        atomic.Pointer[era] // that this node follows
 	latest     atomic.Pointer[era] // that it has heard of
@@ -133,8 +133,8 @@ func Open(cfg Config) (*Chain, error) {
 		self:    bond.ValidatorKey(cfg.Validator[ed25519.SeedSize:]),
 		lock:    flock.New(filepath.Join(cfg.Dir, "lock")),
 		slots:   make(chan struct{}, maxInFlight),
-		syncs:   syncs{turn: make(chan struct{}, 1), passedOver: map[peer.ID]time.Time{}},
-		exports: make(chan struct{}, maxExports),
+		syncs:   syncs{turn: make(chan struct{}, 1), owed: map[peer.ID]promise{}},
+		exports: newSlots(maxExports, 1),
 		online:  make(chan struct{}),
 		chores:  make(chan *chore),
 	}

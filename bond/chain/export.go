@@ -11,6 +11,7 @@ import (
 	"github.com/cometbft/cometbft/types"
 	"github.com/cosmos/iavl"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/internal/codec"
 	"github.com/surety-store/surety/internal/fault"
@@ -18,8 +19,8 @@ import (
 
 const (
 	snapshotProtocol = "snapshot/1"
-	// maxExports is the most snapshots sent at once.
-	maxExports = 2
+	// maxExports is the most snapshots sent at once, each to another node.
+	maxExports = 4
 	// chunkBytes is the size at which a chunk of the tree is sent.
 	chunkBytes = 256 << 10
 	// frameTimeout bounds the transfer of one message, and snapshotTimeout of all.
@@ -73,7 +74,7 @@ func (c *Chain) serveSnapshot(ctx context.Context, s network.Stream) {
 	req, err := codec.Read[snapshotRequest](timedStream{s}, 128)
 	if err == nil {
 		w := bufio.NewWriter(timedStream{s})
-		err = errors.Join(guard(func() error { return c.export(ctx, w, req) }), w.Flush())
+		err = errors.Join(guard(func() error { return c.export(ctx, w, s.Conn().RemotePeer(), req) }), w.Flush())
 	}
 	if err != nil {
 		c.cfg.Log.Debug("send a snapshot", "peer", s.Conn().RemotePeer(), "err", err)
@@ -85,13 +86,11 @@ func (c *Chain) serveSnapshot(ctx context.Context, s network.Stream) {
 
 // export writes the head, the landmarks and an empty one, and the chunks of
 // the tree and an empty one.
-func (c *Chain) export(ctx context.Context, w io.Writer, req snapshotRequest) error {
-	select {
-	case c.exports <- struct{}{}:
-		defer func() { <-c.exports }()
-	default:
+func (c *Chain) export(ctx context.Context, w io.Writer, to peer.ID, req snapshotRequest) error {
+	if !c.exports.take(to) {
 		return codec.Write(w, snapshotHead{Err: fault.ToWire(fault.Unavailable.Errorf("it is busy with other snapshots"))})
 	}
+	defer c.exports.release(to)
 	tip, head, err := c.exportHead(ctx, req.ChainID)
 	if err != nil {
 		return codec.Write(w, snapshotHead{Err: fault.ToWire(err)})

@@ -23,8 +23,10 @@ const (
 	historyProtocol = "history/1"
 	// historyBatch is the most blocks in one answer. Membership is checked anew for each.
 	historyBatch = 1024
-	// maxHistoryStreams is the most answers given at once.
-	maxHistoryStreams = 32
+	// maxHistoryStreams is the most answers given at once. A peer may have
+	// a second, since it can ask again before the first is seen to have ended.
+	maxHistoryStreams  = 32
+	historyStreamsEach = 2
 	// historyTimeout bounds the transfer of one block.
 	historyTimeout = 15 * time.Second
 	// historyPatience bounds a sender's wait for a reader that is busy applying blocks.
@@ -66,23 +68,22 @@ type history struct {
 	chain   *Chain
 	engine  *engine
 	net     *p2p.Channel
-	serving chan struct{}
+	serving *slots
 }
 
 func newHistory(c *Chain, e *engine, net *p2p.Channel) *history {
-	return &history{chain: c, engine: e, net: net, serving: make(chan struct{}, maxHistoryStreams)}
+	return &history{chain: c, engine: e, net: net, serving: newSlots(maxHistoryStreams, historyStreamsEach)}
 }
 
 func (h *history) serve(_ context.Context, s network.Stream) {
-	select {
-	case h.serving <- struct{}{}:
-		defer func() { <-h.serving }()
-	default:
+	p := s.Conn().RemotePeer()
+	if !h.serving.take(p) {
 		_ = s.Reset()
 		return
 	}
+	defer h.serving.release(p)
 	if err := guard(func() error { return h.send(s) }); err != nil {
-		h.chain.cfg.Log.Debug("send old blocks", "peer", s.Conn().RemotePeer(), "err", err)
+		h.chain.cfg.Log.Debug("send old blocks", "peer", p, "err", err)
 		_ = s.Reset()
 	}
 }

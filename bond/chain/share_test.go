@@ -77,3 +77,13 @@ func TestAFewLiarsCannotMakeAValidatorTrail(t *testing.T) {
 		}
 	}
 }
+
+func TestNoPeerTakesEverySlot(t *testing.T) {
+	s := newSlots(3, 2)
+	if !s.take("a") || !s.take("a") || s.take("a") || !s.take("b") || s.take("c") {
+		t.Fatalf("slots are held so: %v", s.held)
+	}
+	if s.release("b"); !s.take("c") || len(s.held) != 2 {
+		t.Fatalf("after a release they are held so: %v", s.held)
+	}
+}

@@ -127,7 +127,7 @@ func TestForgedSnapshotsLeaveNothing(t *testing.T) {
 	n := c.admit(owner, bond.RoleMember)
 	c.agree(c.nodes[:2]...)
 	var good bytes.Buffer
-	check(t, owner.export(t.Context(), &good, snapshotRequest{owner.era.Load().chainID}))
+	check(t, owner.export(t.Context(), &good, "", snapshotRequest{owner.era.Load().chainID}))
 	n.open()
 	refused := func(name string, r io.Reader) error {
 		_, err := n.receive(r, n.era.Load())

@@ -35,9 +35,16 @@ func TestAFalseVoteDelaysOneSync(t *testing.T) {
 	owner.signer.set(signRecord{Height: 1 << 40, Step: stepPrecommit})
 	owner.signer.mu.Unlock()
 
-	n.Sync(t.Context())
-	if reached, _ := n.poll(t.Context()); len(n.syncs.passedOver) != 1 || len(reached) > 0 {
-		t.Errorf("passed over %v, and then heard %v", n.syncs.passedOver, reached)
+	eventually(t, "the vote is heard", func() bool {
+		n.Sync(t.Context())
+		return len(n.syncs.owed) > 0
+	})
+	if reached := n.poll(t.Context()); len(reached) > 0 {
+		t.Errorf("it would wait again, for %v", reached)
+	}
+	n.syncs.owed[owner.peer] = promise{n.Head().Height, time.Now()}
+	if n.poll(t.Context()); len(n.syncs.owed) > 0 {
+		t.Error("a validator whose block came late is still not believed")
 	}
 }
 

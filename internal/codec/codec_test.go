@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"slices"
 	"testing"
 
 	"github.com/surety-store/surety/internal/fault"
@@ -26,5 +27,16 @@ func TestFrames(t *testing.T) {
 	}
 	if _, err := Read[string](bytes.NewReader(whole[:1]), 8); !errors.Is(err, io.ErrUnexpectedEOF) {
 		t.Fatalf("a cut frame gave %v", err)
+	}
+}
+
+func TestDenseArrays(t *testing.T) {
+	for _, c := range []struct {
+		elements, each int
+		taken          bool
+	}{{fewElements, 0, true}, {fewElements + 1, 0, false}, {50_000, denseBytes, true}, {50_000, denseBytes / 2, false}} {
+		if _, err := DecodeDense[[][]byte](Encode(slices.Repeat([][]byte{make([]byte, c.each)}, c.elements))); (err == nil) != c.taken {
+			t.Errorf("%+v: %v", c, err)
+		}
 	}
 }

@@ -40,6 +40,7 @@ type Conn struct {
 	MaxMessage int
 
 	stream  network.Stream
+	lease   lease // on the peer's memory, if this node serves the stream
 	paused  atomic.Bool
 	sending sync.Mutex
 }
@@ -106,8 +107,11 @@ func Send[T any](c *Conn, messages ...T) error {
 }
 
 // Receive reads one message. At a clean end its error wraps io.EOF.
-func Receive[T any](c *Conn) (T, error) {
-	m, err := codec.Read[T](c.R, c.MaxMessage)
+func Receive[T any](c *Conn) (m T, _ error) {
+	body, err := codec.ReadFrame(c.R, c.MaxMessage, c.lease.renew)
+	if err == nil {
+		m, err = codec.DecodeDense[T](body)
+	}
 	return m, Error(err)
 }
 

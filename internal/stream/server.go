@@ -8,6 +8,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/surety-store/surety/p2p"
 )
@@ -24,12 +25,18 @@ type Server struct {
 
 	mu    sync.Mutex
 	tasks sync.WaitGroup
-	open  map[peer.ID]int
+	open  map[peer.ID]*requests
+}
+
+// requests are those that one peer has open.
+type requests struct {
+	count  int
+	memory *semaphore.Weighted
 }
 
 // NewServer returns a Server for the members of a channel.
 func NewServer(net *p2p.Channel, log *slog.Logger) *Server {
-	s := &Server{net: net, log: log, open: map[peer.ID]int{}}
+	s := &Server{net: net, log: log, open: map[peer.ID]*requests{}}
 	s.life, s.stop = context.WithCancel(context.Background())
 	return s
 }
@@ -61,10 +68,13 @@ func (s *Server) Handle(protocol string, handler func(context.Context, *Conn) er
 		c := newConn(stream)
 		started := s.Go(func(ctx context.Context) {
 			defer s.count(c.Peer, -1)
-			if s.count(c.Peer, +1) > maxPerPeer {
+			open := s.count(c.Peer, +1)
+			if open.count > maxPerPeer {
 				c.Reset()
 				return
 			}
+			c.lease = lease{ctx: ctx, memory: open.memory}
+			defer c.lease.end()
 			defer context.AfterFunc(ctx, c.Reset)()
 			if err := handler(ctx, c); err != nil {
 				s.log.Debug("request failed", "protocol", protocol, "peer", c.Peer, "err", err)
@@ -79,14 +89,18 @@ func (s *Server) Handle(protocol string, handler func(context.Context, *Conn) er
 	})
 }
 
-func (s *Server) count(p peer.ID, delta int) int {
+func (s *Server) count(p peer.ID, delta int) requests {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	n := s.open[p] + delta
-	if s.open[p] = n; n == 0 {
+	open := s.open[p]
+	if open == nil {
+		open = &requests{memory: semaphore.NewWeighted(memoryPerPeer)}
+		s.open[p] = open
+	}
+	if open.count += delta; open.count == 0 {
 		delete(s.open, p)
 	}
-	return n
+	return *open
 }
 
 // Sleep waits for d, and reports false if ctx ended first.

@@ -5,6 +5,7 @@ import (
 	"context"
 	varint "encoding/binary"
 	"math/rand/v2"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -54,62 +55,82 @@ func framed(size int, body []byte) []byte {
 	return append(varint.AppendUvarint(nil, uint64(size)), body...)
 }
 
+// assault is so many streams at a time to one protocol, each held after its payload.
+type assault struct {
+	protocol string
+	payload  []byte
+	streams  int
+}
+
+func assaults() (all []assault) {
+	nested, noise := bytes.Repeat([]byte{0x81}, 4000), make([]byte, 16<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	stalling := func(size int) []byte { return framed(size, noise[:size-1]) } // just short of its end
+	for _, payload := range [][]byte{
+		framed(1<<40, noise[:4<<20]),         // oversized
+		framed(len(nested), nested),          // endlessly nested
+		framed(5, []byte{0x9a, 0, 15, 0, 0}), // an array that claims a million elements
+		framed(1, []byte{0xa0}),              // a question with no fields, whose answer is never read
+		framed(200, noise[:200]),
+		stalling(4000), stalling(400 << 10), stalling(2 << 20), stalling(4 << 20),
+	} {
+		for _, protocol := range protocols {
+			all = append(all, assault{protocol, payload, 2})
+		}
+	}
+	// Without a budget for each peer, any one of the first three would take over a GiB.
+	nulls := append([]byte{0xa1, 5, 0x9a, 0, 15, 0, 0}, bytes.Repeat([]byte{0xf6}, 15<<16)...)
+	return append(all,
+		assault{"task-keep/1", stalling(16 << 20), 72},
+		assault{"feed-push/1", framed(len(nulls), nulls), 32},
+		assault{"kad/1.0.0", stalling(4 << 20), 272},
+		assault{"history/1", []byte{9}, 40},
+	)
+}
+
 func TestHostileMemberHoldsUpNoOne(t *testing.T) {
 	providers, members := newChannel(t, 1, 2)
 	provider, honest := providers[0], members[0]
 	hostile, target := inPlaceOf(t, members[1], provider)
 
-	nested, noise := bytes.Repeat([]byte{0x81}, 4000), make([]byte, 4<<20)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
-	payloads := [][]byte{
-		framed(1<<40, noise),                 // oversized
-		framed(len(nested), nested),          // endlessly nested
-		framed(5, []byte{0x9a, 0, 15, 0, 0}), // an array that claims a million elements
-		framed(1, []byte{0xa0}),              // a question with no fields, whose answer is never read
-		framed(200, noise[:200]),
-		// Messages that stall just short of their ends.
-		framed(4000, noise[:3999]), framed(400<<10, noise[:400<<10-1]), framed(2<<20, noise[:2<<20-1]), framed(4<<20, noise[:4<<20-1]),
-	}
 	ctx, stop := context.WithCancel(t.Context())
 	var attack sync.WaitGroup
 	defer attack.Wait()
 	defer stop()
-	var streams atomic.Int64
-	const each = 4 // streams at a time, for each protocol and payload
-	for _, protocol := range protocols {
-		for i := range each * len(payloads) {
+	var opened, atOnce atomic.Int64
+	for _, a := range assaults() {
+		atOnce.Add(int64(a.streams))
+		for range a.streams {
 			attack.Go(func() {
 				for ctx.Err() == nil {
-					s, err := hostile.Open(ctx, target, protocol)
+					s, err := hostile.Open(ctx, target, a.protocol)
 					if err != nil {
 						continue
 					}
 					held, release := context.WithTimeout(ctx, 5*time.Second)
 					context.AfterFunc(held, func() { _ = s.Reset() })
-					_, _ = s.Write(payloads[i%len(payloads)])
-					streams.Add(1)
+					_, _ = s.Write(a.payload)
+					opened.Add(1)
 					<-held.Done()
 					release()
 				}
 			})
 		}
 	}
-	rounds := func(n int) func() bool {
-		return func() bool { return streams.Load() >= int64(n*each*len(payloads)*len(protocols)) }
-	}
+	rounds := func(n int64) func() bool { return func() bool { return opened.Load() >= n*atOnce.Load() } }
 	eventually(t, "every stream is open", rounds(1))
 	file := newFile(t, 1, 3*mib)
 	uri := result[client.File](t, honest, "put", file).URI
-	must(t, honest, "rm", "--local", uri)
-	getsBack(t, honest, uri, file)
+	newcomer := newNode(t)
+	ok(t, provider.Admit(t.Context(), newcomer, "member"))
+	getsBack(t, newcomer, uri, file)
 	feed := result[client.Feed](t, honest, "feed", "create", "log").URI
 	appends(t, honest, feed, "1\n", 0)
 	readsFeed(t, provider, "1\n", feed)
 	eventually(t, "the streams are opened again", rounds(2))
 
-	if peak, err := provider.PeakMemory(); err == nil && peak > 512*mib {
-		t.Errorf("the provider took %d MiB", peak/mib)
-	} else {
-		t.Logf("the provider took %d MiB", peak/mib)
+	peak, err := provider.PeakMemory()
+	if t.Logf("the provider took %d MiB", peak/mib); err != nil && runtime.GOOS == "linux" || peak > 512*mib {
+		t.Errorf("that is too much, or unknown: %v", err)
 	}
 }

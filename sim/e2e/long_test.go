@@ -102,25 +102,30 @@ func TestResourcesLevelOff(t *testing.T) {
 		}
 		time.Sleep(500 * time.Millisecond) // the pace of the workload
 	}
-	// The first half is left for caches to fill.
+	// The first quarter is left for caches to fill. Between the second and the last, each of
+	// the two nodes is started dozens of times, so one leak for each start is far over the slack.
 	for i, all := range samples {
-		for name, of := range map[string]func(client.Usage) int64{
-			"memory":      func(u client.Usage) int64 { return u.Memory },
-			"goroutines":  func(u client.Usage) int64 { return int64(u.Goroutines) },
-			"descriptors": func(u client.Usage) int64 { return int64(u.Descriptors) },
+		for _, resource := range []struct {
+			name  string
+			of    func(client.Usage) int64
+			slack int64
+		}{
+			{"memory", func(u client.Usage) int64 { return u.Memory }, 16 * mib},
+			{"goroutines", func(u client.Usage) int64 { return int64(u.Goroutines) }, 8},
+			{"descriptors", func(u client.Usage) int64 { return int64(u.Descriptors) }, 8},
 		} {
 			var medians []int64
 			for quarter := range slices.Chunk(all[len(all)%4:], len(all)/4) {
 				var values []int64
 				for _, u := range quarter {
-					values = append(values, of(u))
+					values = append(values, resource.of(u))
 				}
 				slices.Sort(values)
 				medians = append(medians, values[len(values)/2])
 			}
-			t.Logf("node %d, %s, median of each quarter: %v", i, name, medians)
-			if medians[2] == 0 || medians[3] > medians[2]+medians[2]/10+4 {
-				t.Errorf("node %d: %s still grow", i, name)
+			t.Logf("node %d, %s, median of each quarter of %d samples: %v", i, resource.name, len(all), medians)
+			if medians[1] == 0 || medians[3] > medians[1]+resource.slack {
+				t.Errorf("node %d: %s still grow", i, resource.name)
 			}
 		}
 	}
