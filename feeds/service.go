@@ -126,6 +126,10 @@ func (s *Service) locate(ctx context.Context, need bond.Permission, id ID) ([]pe
 	if err == nil {
 		return holders, nil
 	}
+	s.ledger.Sync(ctx)
+	if holders, err = s.holdersFor(s.self, need, id); !errors.Is(err, fault.NotFound) {
+		return holders, err
+	}
 	heard := func(a answer) bool { return a.Height > 0 }
 	answers := s.survey(ctx, s.providers(), query{Ref: Ref{Feed: id}}, 1, heard)
 	behind := s.awaitHeight(ctx, highest(answers))

@@ -51,6 +51,7 @@ func (s *Service) namesOf(o cas.Object) ([]cas.Name, error) {
 // Share advertises an object that the store holds on this channel. It first
 // posts what the source rule asks beyond the present bond, and returns that.
 func (s *Service) Share(ctx context.Context, o cas.Object) (posted bond.Credit, err error) {
+	s.ledger.Sync(ctx)
 	view := s.ledger.View()
 	if err := view.Permits(s.self, bond.ProvideFiles); err != nil {
 		return 0, err

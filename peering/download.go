@@ -104,7 +104,7 @@ func wholeOf(o cas.Object) cas.Place {
 // follow calls use with each lead for name in turn, and a source of its
 // blocks, until one is good. The lead's place is at the end of name's path.
 func (s *Service) follow(ctx context.Context, name cas.Name, use func(lead, cas.Source) error) error {
-	if err := s.ledger.View().Permits(s.self, bond.RequestFiles); err != nil {
+	if err := s.ledger.Permits(ctx, bond.RequestFiles); err != nil {
 		return err
 	}
 	base := cas.Name{CID: name.CID, SHA1: name.SHA1}

@@ -92,8 +92,8 @@ func (s *Service) locate(ctx context.Context, p peer.ID, name cas.Name) (claim, 
 		return claim{}, fault.Unavailable.Errorf("gave an answer that does not fit the name")
 	}
 	found := claim{p, *reply.Place}
-	if s.admit(found.source(0)) != nil {
-		s.catchUp(ctx, reply.Height, ledgerLag) // its bond may be in the newest block
+	if s.admit(found.source(0)) != nil && reply.Height > s.ledger.Head().Height {
+		s.ledger.Sync(ctx) // its bond may be in the newest block
 	}
 	return found, s.admit(found.source(0))
 }

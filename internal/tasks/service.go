@@ -85,7 +85,7 @@ func (s *Service) Run(ctx context.Context) error {
 // Offer serves functions to the channel until Close, or until this node loses
 // the permission. On return they can be found, if any provider can be reached.
 func (s *Service) Offer(ctx context.Context, functions []Function) (*Offer, error) {
-	if err := s.permits(s.self, bond.ProvideTasks); err != nil {
+	if err := s.Ledger.Permits(ctx, bond.ProvideTasks); err != nil {
 		return nil, err
 	}
 	s.advertising.Lock()
@@ -130,6 +130,9 @@ func (s *Service) permits(node peer.ID, p bond.Permission) error {
 // whilePermitted returns a context that ends, with the refusal as its cause,
 // when node loses p. The error says that it lacks p already.
 func (s *Service) whilePermitted(ctx context.Context, node peer.ID, p bond.Permission) (_ context.Context, stop func(), _ error) {
+	if s.permits(node, p) != nil {
+		s.Ledger.Sync(ctx) // the permission may be in the newest block
+	}
 	changed := s.Ledger.Changed()
 	if err := s.permits(node, p); err != nil {
 		return nil, nil, err
