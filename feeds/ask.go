@@ -132,6 +132,15 @@ func (ps *peers) giveUp(on []peer.ID) {
 	}
 }
 
+// expect has the next poll linger for peers that were given up on.
+func (ps *peers) expect(some []peer.ID) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	for _, p := range some {
+		delete(ps.silent, p)
+	}
+}
+
 func (ps *peers) allSilent(of []peer.ID) bool {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()

@@ -26,6 +26,7 @@ func (s *Service) checkOwnCopy(ctx context.Context, ref Ref, holders []peer.ID, 
 	late := slices.DeleteFunc(slices.Clone(holders), func(p peer.ID) bool { return p == s.self || answered(answers, p) })
 	advertisers := slices.DeleteFunc(s.advertisers(ctx, ref.Feed, holders), func(p peer.ID) bool { return !s.provides(p) })
 	asked := slices.Concat(late, advertisers, s.connected(slices.Concat(holders, advertisers)))
+	s.peers.expect(slices.DeleteFunc(slices.Clone(late), func(p peer.ID) bool { return !s.net.Connected(p) }))
 	witnesses := s.poll(ctx, asked, headProtocol, s.serveHead, query{Ref: ref}, ledgerLag, func([]answer) bool { return true })
 	heard := count(answers, others)
 	for i, a := range witnesses {

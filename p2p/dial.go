@@ -81,7 +81,7 @@ func (h *Host) joinDial(p peer.ID, addrs []multiaddr.Multiaddr) (d *dial, began 
 		}
 		return d, false
 	}
-	ctx, cancel := context.WithTimeout(h.tasks.ctx, dialTimeout)
+	ctx, cancel := context.WithCancel(h.tasks.ctx)
 	d = &dial{addrs: known, cancel: cancel, done: make(chan struct{})}
 	if !h.tasks.spawn(func() {
 		defer cancel()
@@ -100,6 +100,8 @@ func (h *Host) joinDial(p peer.ID, addrs []multiaddr.Multiaddr) (d *dial, began 
 
 func (h *Host) dial(ctx context.Context, p peer.ID, hasTCP bool) error {
 	try := func() (network.Conn, error) {
+		ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+		defer cancel()
 		h.swarm().Backoff().Clear(p)
 		return h.swarm().DialPeer(ctx, p)
 	}
