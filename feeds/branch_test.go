@@ -15,6 +15,17 @@ func (n *testNode) has(w Writer, ref Ref, messages ...string) {
 	ok(n.t, n.store.extend(n.scope, ref, signed(w.Key, ref, messages...)))
 }
 
+// atRest calls plant while the holders compare no feeds by themselves.
+func atRest(holders []*testNode, plant func()) {
+	for _, n := range holders {
+		for range bagsAtOnce {
+			n.bags.turns <- struct{}{}
+			defer func() { <-n.bags.turns }()
+		}
+	}
+	plant()
+}
+
 func (n *testNode) warns(w Writer, sub Subfeed, message, want string) {
 	n.t.Helper()
 	result, err := n.Append(n.t.Context(), w, sub, [][]byte{[]byte(message)})
@@ -34,12 +45,14 @@ func TestForksAndLimits(t *testing.T) {
 	}
 
 	// A holder leaves the losing branch by itself, and a reader on it reads on.
-	for _, n := range []*testNode{member, p[2]} {
-		n.has(w, sub(1), "0", `"lost"`, `"lost"`, `"lost"`)
-	}
-	for _, n := range p[:2] {
-		n.has(w, sub(1), "0", `"won"`, "2")
-	}
+	atRest(p, func() {
+		for _, n := range []*testNode{member, p[2]} {
+			n.has(w, sub(1), "0", `"lost"`, `"lost"`, `"lost"`)
+		}
+		for _, n := range p[:2] {
+			n.has(w, sub(1), "0", `"won"`, "2")
+		}
+	})
 	if got, err := member.read(sub(1), Reading{}); got != "0" || forkIn(err) == nil {
 		t.Fatalf("at the fork, read %q: %v", got, err)
 	}
@@ -112,8 +125,10 @@ func TestSplitHoldersJoinAtTheUsersWord(t *testing.T) {
 	p, w := newWorld(t, 2).providers, Writer{Key: keyOf(1)}
 	ref := Ref{IDOf(w.Key), Subfeed{1}}
 	p[0].mustAdd(w, Subfeed{0}, "0")
-	p[0].has(w, ref, `"left"`)
-	p[1].has(w, ref, `"right"`)
+	atRest(p, func() {
+		p[0].has(w, ref, `"left"`)
+		p[1].has(w, ref, `"right"`)
+	})
 	if _, err := p[0].add(w, ref.Subfeed, "1"); forkIn(err) == nil || !strings.Contains(err.Error(), "on a holder") {
 		t.Fatalf("with the holders split: %v", err)
 	}

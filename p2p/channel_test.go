@@ -327,8 +327,8 @@ func TestShutdownWithWorkInFlight(t *testing.T) {
 	within(t, 0, "shutting down", func() {
 		member.stop()
 		wg.Wait()
-		hub.stop()
 	})
+	within(t, 0, "shutting the hub down", hub.stop)
 	if err := member.AdvertiseLater(hash("late")); !errors.Is(err, errClosed) {
 		t.Errorf("after closing: got %v", err)
 	}

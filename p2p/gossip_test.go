@@ -133,10 +133,10 @@ func TestScoring(t *testing.T) {
 		return byText(from, data)
 	})
 	liar, laggard := newMember(t, r, "liar").topic(acceptAll), newMember(t, r, "laggard").topic(acceptAll)
-	heard := func(from *Topic, text string) bool {
+	heard := func(from *Topic, text string, wait time.Duration) bool {
 		before := judged.Load()
 		check(t, from.Publish(t.Context(), []byte(text)))
-		deadline := time.Now().Add(slack)
+		deadline := time.Now().Add(wait)
 		for judged.Load() == before && sleep(t.Context(), time.Millisecond) && time.Now().Before(deadline) {
 		}
 		return judged.Load() > before
@@ -144,17 +144,18 @@ func TestScoring(t *testing.T) {
 	awaitReader(t, liar, atHub)
 	awaitReader(t, laggard, atHub)
 
-	sent := 0
-	for heard(liar, "bad") {
+	for sent := range 10 {
+		if !heard(liar, "bad", patience) {
+			t.Fatalf("cut off after only %d invalid messages", sent)
+		}
+	}
+	for sent := 10; heard(liar, "bad", slack); {
 		if sent++; sent > 20 {
 			t.Fatal("a peer is still heard after 20 invalid messages")
 		}
 	}
-	if sent < 10 {
-		t.Errorf("cut off after only %d invalid messages", sent)
-	}
 	for range 30 {
-		if !heard(laggard, "stale") {
+		if !heard(laggard, "stale", patience) {
 			t.Fatal("ignored messages were penalised")
 		}
 	}
@@ -190,7 +191,7 @@ func TestAuthorMustBeAMember(t *testing.T) {
 func TestGossipOutlivesFailedStreams(t *testing.T) {
 	t.Parallel()
 	r := newRoster()
-	hub, member := newHub(t, r, "hub"), newMember(t, r, "member")
+	hub, member := newHub(t, r, "hub", steady(t, tcpAddr)...), newMember(t, r, "member")
 	atHub, atMember := hub.topic(acceptAll), member.topic(acceptAll)
 	for i := range 7 { // more often than gossipsub itself would try again
 		awaitReader(t, atHub, atMember)

@@ -124,7 +124,7 @@ func TestChoiceOfTransport(t *testing.T) {
 func TestDeadPeerAndItsReturn(t *testing.T) {
 	eachTransport(t, func(t *testing.T, listen ...string) {
 		r := newRoster()
-		hub, member := newHub(t, r, "hub", listen...), newMember(t, r, "member", listen...)
+		hub, member := newHub(t, r, "hub", steady(t, listen...)...), newMember(t, r, "member", listen...)
 		check(t, member.call(hub.Self()))
 		hub.stop()
 		eventually(t, "the loss is seen", func() bool { return !member.host.Connected(hub.Self()) })

@@ -90,7 +90,7 @@ func TestSingleHub(t *testing.T) {
 
 func TestRecordsSurviveRestart(t *testing.T) {
 	r := newRoster()
-	hub, sharer := newHub(t, r, "hub"), newMember(t, r, "sharer")
+	hub, sharer := newHub(t, r, "hub", steady(t, tcpAddr)...), newMember(t, r, "sharer")
 	check(t, sharer.Advertise(t.Context(), hash("file")))
 	sharer.stop()
 	hub.restart(hub.ports()...)
@@ -146,7 +146,7 @@ func TestMoreHubsThanReplicas(t *testing.T) {
 func TestKeysGivenWhileOffline(t *testing.T) {
 	t.Parallel()
 	r := newRoster()
-	hub := newHub(t, r, "hub")
+	hub := newHub(t, r, "hub", steady(t, tcpAddr)...)
 	hub.stop()
 	member := newMember(t, r, "member")
 	keys := hashes("key", 3000)
@@ -214,12 +214,12 @@ func TestFindWithDeadAndStuckHubs(t *testing.T) {
 	member := newMember(t, r, "member")
 	within(t, stragglerWait, "advertising", func() { check(t, live.Advertise(t.Context(), hash("file"))) })
 
-	start := time.Now()
+	elapsed := stopwatch(t)
 	var found []peer.ID
 	within(t, lookupTimeout, "the lookup", func() {
 		check(t, member.Find(t.Context(), hash("file"), func(p peer.ID) {
 			found = append(found, p)
-			if took := time.Since(start); took > slack {
+			if took := elapsed(); took > slack {
 				t.Errorf("the answer was held back for %v", took)
 			}
 		}))

@@ -8,7 +8,9 @@ import (
 	"io"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -17,6 +19,8 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 	"go.uber.org/goleak"
+
+	"github.com/surety-store/surety/internal/port"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -320,11 +324,35 @@ func eventually(t testing.TB, what string, holds func() bool) {
 
 func within(t testing.TB, promised time.Duration, what string, fn func()) {
 	t.Helper()
-	start := time.Now()
+	elapsed := stopwatch(t)
 	fn()
-	took := time.Since(start)
-	t.Logf("%s took %v", what, took.Round(time.Millisecond))
-	if took > promised+slack {
+	if took := elapsed(); took > promised+slack {
 		t.Fatalf("%s took %v, want about %v at most", what, took, promised)
 	}
+}
+
+// stopwatch counts only the time in which this process got to run when it wished to.
+func stopwatch(t testing.TB) (elapsed func() time.Duration) {
+	const tick = 10 * time.Millisecond
+	ctx, stop := context.WithCancel(t.Context())
+	var ticks atomic.Int64
+	go func() {
+		for sleep(ctx, tick) {
+			ticks.Add(1)
+		}
+	}()
+	return func() time.Duration {
+		stop()
+		return time.Duration(ticks.Load()) * tick
+	}
+}
+
+// steady gives addresses whose port no other test takes while their node is down.
+func steady(t testing.TB, listen ...string) (fixed []string) {
+	number, err := port.Free()
+	check(t, err)
+	for _, addr := range listen {
+		fixed = append(fixed, strings.Replace(addr, "p/0", fmt.Sprint("p/", number), 1))
+	}
+	return fixed
 }

@@ -161,6 +161,7 @@ func TestSharedFileAndPageAreFoundThroughTheDHT(t *testing.T) {
 		{cas.Name{SHA1: object.Manifest}, manifest},
 	} {
 		reader := w.addMember()
+		sharer.syncWith(reader)
 		if records, err := committed(reader.ledger.View(), c.name); err != nil || len(records) > 0 || reader.host.Connected(sharer.self) {
 			t.Fatalf("the reader has another way to the file: %v, %v", records, err)
 		}

@@ -49,6 +49,12 @@ func TestRecover(t *testing.T) {
 	member.start()
 	owner.hints = append(owner.hints, member.peer)
 	owner.start()
+	net, err := owner.network(t.Context())
+	check(t, err)
+	eventually(t, "the member answers", func() bool {
+		_, err := owner.ask(t.Context(), net, member.peer)
+		return err == nil
+	})
 	first := owner.revive()
 	if channel, err := owner.View().Channel(); err != nil || channel.Era != 1 || !owner.has(1) || owner.has(2) {
 		t.Fatalf("the channel is in era %d, %v, or not at the member's state", channel.Era, err)

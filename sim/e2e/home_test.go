@@ -90,7 +90,6 @@ func killAtRest(t *testing.T, provider, member *proc.Node) {
 		})
 		return false
 	})
-	member.Kill()
 }
 
 func TestEveryFileIsRepairedOrNamed(t *testing.T) {
@@ -105,6 +104,7 @@ func TestEveryFileIsRepairedOrNamed(t *testing.T) {
 		must(t, p.Node, "put", newFile(t, 3, 100))
 	}
 	killAtRest(t, provider.Node, member.Node)
+	member.Kill()
 	for _, p := range []*patient{provider, member} {
 		ok(t, os.Remove(filepath.Join(p.Home, "node.log")))
 		p.saved = filepath.Join(tempDir(t), "saved")

@@ -85,8 +85,7 @@ func TestLostLedgerComesBack(t *testing.T) {
 	senior, other := providers[0], providers[1]
 	uri := result[client.File](t, senior, "put", newFile(t, 1, 1000)).URI
 	awaitHolders(t, other, uri, 2)
-	eventually(t, "both have the last block", func() bool { return channelOf(t, senior).Height == channelOf(t, other).Height })
-	senior.Kill()
+	killAtRest(t, senior, other)
 	loseLedger(t, senior)
 	ok(t, senior.Start(t.Context()))
 	awaitHolders(t, senior, uri, 2)
