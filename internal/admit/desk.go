@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/ed25519"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -25,7 +24,8 @@ const (
 	// A token names this many providers, with this many addresses each.
 	tokenProviders = 4
 	tokenAddrs     = 8
-	// ledgerLag is how long a desk waits for the block that made an invite.
+	// ledgerLag is how long a desk waits for the block that made an invite, and
+	// so how long every stranger waits for its answer.
 	ledgerLag = 3 * time.Second
 )
 
@@ -131,22 +131,23 @@ func (d *Desk) letIn(ctx context.Context, s network.Stream) (welcome, error) {
 	if err != nil {
 		return welcome{}, err
 	}
+	newcomer := s.Conn().RemotePeer()
 	lag, cancel := context.WithTimeout(ctx, ledgerLag)
 	defer cancel()
-	if d.Ledger.WaitHeight(lag, k.Height) != nil {
-		return welcome{}, fault.Unavailable.Errorf("its ledger is behind the invite")
+	if !d.recognizes(lag, k, newcomer) {
+		return welcome{}, errStranger
 	}
-	newcomer := s.Conn().RemotePeer()
-	joined := true
-	if k.Visit && k.Claim != nil {
-		err = d.host(*k.Claim, newcomer)
-	} else {
-		joined, err = d.check(k, newcomer)
-	}
+	joined, err := d.check(k, newcomer)
 	if err != nil {
 		return welcome{}, err
 	}
-	if !joined {
+	// Last, so that a spent invite cannot be used to find the height.
+	if d.Ledger.WaitHeight(lag, k.Height) != nil {
+		return welcome{}, errBehind
+	}
+	if k.visits() {
+		d.Guest.admit(newcomer)
+	} else if !joined {
 		head := d.Ledger.Head()
 		if err := codec.Write(s, welcome{Time: head.Time, Height: head.Height}); err != nil {
 			return welcome{}, err
@@ -183,25 +184,23 @@ func (k knock) announces(tx bond.Tx, newcomer peer.ID) bool {
 	return false
 }
 
-// check reports whether the node has joined already, as after a join whose
-// answer was lost, or else why its knock is of no use.
+// check reports whether a node that the desk recognizes has joined already, as
+// after a join whose answer was lost, or else why its knock is of no use.
 func (d *Desk) check(k knock, newcomer peer.ID) (joined bool, err error) {
 	const advice = "ask the channel's owner for a new one"
 	view := d.Ledger.View()
 	member, stranger := view.MemberByNode(newcomer)
 	if k.Claim != nil {
-		if !k.Claim.proves(newcomer, d.Host.ID()) || !d.knows(k.Claim.Account) {
-			return false, fault.Refused.Errorf("the account is no member of this channel")
+		if k.Visit && k.Claim.Account != d.Genesis.Owner {
+			return false, fault.Refused.Errorf("only the owner of the channel can recover it")
 		}
 		return stranger == nil && member.Account == k.Claim.Account, nil
 	}
 	switch invite, err := view.Invitation(k.Invite); {
-	case err != nil && !errors.Is(err, fault.NotFound):
+	case err != nil:
 		return false, err
 	case stranger == nil && invite.UsedBy == member.Account:
 		return true, nil
-	case err != nil:
-		return false, fault.Refused.Errorf("the channel has no such invite; %s", advice)
 	case invite.Used:
 		return false, fault.Refused.Errorf("the invite was used already; %s", advice)
 	case d.Clock().After(invite.Expires.Std()): // ledger time may be a minute behind

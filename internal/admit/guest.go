@@ -11,7 +11,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/surety-store/surety/bond"
-	"github.com/surety-store/surety/internal/fault"
 )
 
 const (
@@ -40,15 +39,6 @@ func (g *Guest) admit(p peer.ID) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.node, g.until = p, time.Now().Add(guestFor)
-}
-
-// host lets the owner's new node in as a guest, and writes nothing to the ledger.
-func (d *Desk) host(c claim, newcomer peer.ID) error {
-	if !c.proves(newcomer, d.Host.ID()) || c.Account != d.Genesis.Owner {
-		return fault.Refused.Errorf("only the owner of channel %s can recover it", d.Genesis.Name)
-	}
-	d.Guest.admit(newcomer)
-	return nil
 }
 
 // Visit makes this node, which has the owner's key, a guest of a member in

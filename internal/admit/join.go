@@ -29,12 +29,26 @@ const (
 	maxWelcome   = 1 << 20
 )
 
+// WebSocketAdvice is for a node that can connect to no provider.
+const WebSocketAdvice = `if this network lets only HTTPS out, have a provider add "/ip4/0.0.0.0/tcp/443/tls/ws" to listen in its config.toml, ` +
+	"and if it has a proxy, set HTTPS_PROXY for `surety run`"
+
 type knock struct {
 	Invite [32]byte    `cbor:"1,keyasint"`           // the one-time key's public half
 	Height bond.Height `cbor:"2,keyasint"`           // the token's
 	Claim  *claim      `cbor:"3,keyasint,omitempty"` // in place of an invite, to recover
 	Visit  bool        `cbor:"4,keyasint,omitempty"` // with the owner's claim: only to be a Guest
+	// Proof is the invite key's signature, as in a claim. The public half is no
+	// secret from those who once had the ledger.
+	Proof []byte `cbor:"5,keyasint,omitempty"`
 }
+
+func (t Token) knock(from, to peer.ID) knock {
+	c := newClaim(t.key(), from, to)
+	return knock{Invite: c.Account, Height: t.Height, Proof: c.Proof}
+}
+
+func (k knock) visits() bool { return k.Visit && k.Claim != nil }
 
 type welcome struct {
 	Err       fault.Wire     `cbor:"1,keyasint"`
@@ -75,11 +89,12 @@ func (n Newcomer) Join(ctx context.Context, t Token) (Membership, error) {
 	account := bond.AccountOf(n.Account)
 	join := bond.NewJoin(t.Channel, t.key(), account, bond.BindNode(t.Channel, account, n.Node, n.Validator))
 	var failures strings.Builder
+	var connected, unknown bool
 	for _, provider := range t.Providers {
 		if provider.Node == n.Host.ID() {
 			return Membership{}, fault.Refused.Errorf("cannot join: this node is a provider of that channel already\nuse the token on the machine that is to join")
 		}
-		w, err := n.knock(ctx, t.Channel, provider.AddrInfo(), knock{Invite: join.Invite, Height: t.Height}, join)
+		w, err := n.knock(ctx, t.Channel, provider.AddrInfo(), t.knock(n.Host.ID(), provider.Node), join)
 		switch kind := fault.Of(err); {
 		case err == nil:
 			m := w.membership()
@@ -90,10 +105,19 @@ func (n Newcomer) Join(ctx context.Context, t Token) (Membership, error) {
 		case kind == fault.Refused:
 			return Membership{}, fmt.Errorf("cannot join: %w", err)
 		}
+		connected = connected || n.Host.Connected(provider.Node)
+		unknown = unknown || fault.Of(err) == fault.Of(errStranger)
 		line, _, _ := strings.Cut(err.Error(), "\n")
 		fmt.Fprintf(&failures, "\n  %s %v: %s", provider.Node, provider.AddrInfo().Addrs, line)
 	}
-	return Membership{}, fault.Unavailable.Errorf("cannot join: no provider in the invite let this node in:%s\ncheck that they run and that their port is open, then use the same token again", failures.String())
+	advice := "check that they run and that their port is open, then use the same token again"
+	switch {
+	case unknown:
+		advice = "try the same token again in a minute; if that fails too, ask the channel's owner for a new one"
+	case !connected:
+		advice += "\n" + WebSocketAdvice + "\nan invite has only the addresses from when it was made, so a new listener needs a new invite"
+	}
+	return Membership{}, fault.Unavailable.Errorf("cannot join: no provider in the invite let this node in:%s\n%s", failures.String(), advice)
 }
 
 func (n Newcomer) knock(ctx context.Context, channel bond.ChannelID, provider peer.AddrInfo, k knock, action bond.Action) (welcome, error) {

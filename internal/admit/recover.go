@@ -87,7 +87,11 @@ func (n Newcomer) channelsAt(ctx context.Context, node peer.AddrInfo) (claim, []
 	proof := newClaim(n.Account, n.Host.ID(), node.ID)
 	channels, err := n.askChannels(ctx, node, proof)
 	if err != nil {
-		return proof, nil, fault.Unavailable.Errorf("cannot recover: %w\ncheck the address, or give another node's", err)
+		advice := "check the address, or give another node's"
+		if !n.Host.Connected(node.ID) {
+			advice += "\n" + WebSocketAdvice
+		}
+		return proof, nil, fault.Unavailable.Errorf("cannot recover: %w\n%s", err, advice)
 	}
 	if len(channels) == 0 {
 		return proof, nil, fault.Refused.Errorf("account %s is no member of any channel at that node\ncheck that this home was made by `surety init --restore` with the right phrase", proof.Account)
