@@ -9,7 +9,7 @@ import (
 // Diagnosis is what a node finds when it tests its network, on one channel.
 type Diagnosis struct {
 	OK       bool      `json:"ok" doc:"No finding is a problem"`
-	Inbound  []Trial   `json:"inbound" doc:"This node's addresses, as providers found them. Empty if none answered"`
+	Inbound  []Trial   `json:"inbound" doc:"This node's addresses, as its peers found them. Empty if none answered"`
 	Peers    []Route   `json:"peers" doc:"Each other provider, and each member that is connected"`
 	Findings []Finding `json:"findings"`
 }

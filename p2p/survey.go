@@ -3,6 +3,7 @@ package p2p
 import (
 	"context"
 	"crypto/ed25519"
+	"io"
 	"slices"
 	"sync"
 	"time"
@@ -10,18 +11,20 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/surety-store/surety/internal/codec"
+	"github.com/surety-store/surety/internal/fault"
 )
 
 const (
-	// dialBackProtocol has a member send its addresses, and a hub say which of them it could dial.
+	// dialBackProtocol has a member send its addresses, and another say which of them it could dial.
 	dialBackProtocol = "dial-back/1"
 	maxDialBack      = 16 << 10
-	// A survey tries this many addresses of a node, at this many hubs, and asks so many to dial back.
-	triedAddrs  = 12
-	triedHubs   = 8
-	callingHubs = 3
+	// A survey tries this many addresses of a node, at this many hubs, and asks so many peers to dial back.
+	triedAddrs = 12
+	triedHubs  = 8
+	maxCallers = 3
 	// A member is dialled back this often.
 	dialBacksPerSecond = 1
 	dialBackBurst      = 20
@@ -54,7 +57,7 @@ func transportOf(a multiaddr.Multiaddr) Transport {
 type Survey struct {
 	// Routes has each hub, and each other member that is connected.
 	Routes []Route
-	// Inbound has this node's addresses as hubs found them. It is empty if none answered.
+	// Inbound has this node's addresses as its peers found them. It is empty if none answered.
 	Inbound []Trial
 }
 
@@ -87,7 +90,8 @@ type dialBack struct {
 	Clock   int64  `cbor:"2,keyasint"` // Unix milliseconds, when the request came
 }
 
-// Survey tries the hubs' addresses, and has hubs try this node's. It takes about five seconds.
+// Survey tries the hubs' addresses, and has hubs try this node's, or other
+// members if no hub is connected. It takes about five seconds.
 func (c *Channel) Survey(ctx context.Context) Survey {
 	hubs := c.readHubs()
 	ids := slices.DeleteFunc(byDistance(hubs, string(c.Self())), func(p peer.ID) bool { return p == c.Self() })
@@ -97,7 +101,7 @@ func (c *Channel) Survey(ctx context.Context) Survey {
 	own = own[:min(len(own), triedAddrs)]
 
 	s := Survey{Routes: make([]Route, len(ids)+len(members))}
-	answers := make([][]bool, len(ids))
+	answers := make([][]bool, len(s.Routes))
 	var trials sync.WaitGroup
 	callers := 0
 	for i, p := range slices.Concat(ids, members) {
@@ -108,9 +112,18 @@ func (c *Channel) Survey(ctx context.Context) Survey {
 		if i < triedHubs {
 			trials.Go(func() { r.Trials = c.host.tryAll(ctx, p, farthestFirst(multiaddr.Unique(c.addrsOf(p)))) })
 		}
-		if r.Transport != "" && callers < callingHubs {
+		if r.Transport != "" && callers < maxCallers {
 			callers++
 			trials.Go(func() { answers[i], r.ClockAhead = c.askDialBack(ctx, p, own) })
+		}
+	}
+	if callers == 0 {
+		for i := len(ids); i < len(s.Routes) && callers < maxCallers; i++ {
+			// A member on this machine passes no firewall, and may dial nothing but loopback.
+			if r := s.Routes[i]; r.Transport != "" && (c.host.confined || !manet.IsIPLoopback(r.Addr)) {
+				callers++
+				trials.Go(func() { answers[i], _ = c.askDialBack(ctx, r.Peer, own) })
+			}
 		}
 	}
 	trials.Wait()
@@ -142,11 +155,11 @@ func (c *Channel) routeTo(p peer.ID, h *hub) Route {
 	return r
 }
 
-// askDialBack returns nothing if the hub does not answer.
-func (c *Channel) askDialBack(ctx context.Context, hub peer.ID, addrs []multiaddr.Multiaddr) (reached []bool, ahead time.Duration) {
+// askDialBack returns nothing if p does not answer.
+func (c *Channel) askDialBack(ctx context.Context, p peer.ID, addrs []multiaddr.Multiaddr) (reached []bool, ahead time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout+dialTimeout)
 	defer cancel()
-	s, err := c.Open(ctx, hub, dialBackProtocol)
+	s, err := c.Open(ctx, p, dialBackProtocol)
 	if err != nil {
 		return nil, 0
 	}
@@ -174,17 +187,11 @@ func (c *Channel) serveDialBack() {
 		defer s.Close()
 		p := s.Conn().RemotePeer()
 		_ = s.SetDeadline(time.Now().Add(openTimeout + dialTimeout))
-		request, err := codec.Read[[][]byte](s, maxDialBack)
-		if err != nil || len(request) > triedAddrs || !allowed.take(p, 1) || !c.tasks.enter() {
+		addrs, err := readDialBack(s)
+		if err != nil || !allowed.take(p, 1) || !c.tasks.enter() {
 			return
 		}
 		defer c.tasks.leave()
-		addrs := make([]multiaddr.Multiaddr, len(request))
-		for i, raw := range request {
-			if addrs[i], err = multiaddr.NewMultiaddrBytes(raw); err != nil {
-				return
-			}
-		}
 		asked := time.Now()
 		answer := dialBack{Clock: asked.UnixMilli()}
 		for _, t := range c.host.tryAll(c.tasks.ctx, p, addrs) {
@@ -195,6 +202,24 @@ func (c *Channel) serveDialBack() {
 		}
 		_ = codec.Write(s, answer) // the asker notices
 	})
+}
+
+// readDialBack returns the addresses of a request.
+func readDialBack(r io.Reader) ([]multiaddr.Multiaddr, error) {
+	request, err := codec.Read[[][]byte](r, maxDialBack)
+	if err != nil {
+		return nil, err
+	}
+	if len(request) > triedAddrs {
+		return nil, fault.Invalid.Errorf("%d addresses are over the limit of %d", len(request), triedAddrs)
+	}
+	addrs := make([]multiaddr.Multiaddr, len(request))
+	for i, raw := range request {
+		if addrs[i], err = multiaddr.NewMultiaddrBytes(raw); err != nil {
+			return nil, err
+		}
+	}
+	return addrs, nil
 }
 
 func (h *Host) tryAll(ctx context.Context, p peer.ID, addrs []multiaddr.Multiaddr) []Trial {

@@ -34,9 +34,9 @@ func (a *app) doctorCommand() *cobra.Command {
 }
 
 func showDiagnosis(d client.Diagnosis) error {
-	rows := [][]string{{"this node", "as providers find it"}}
+	rows := [][]string{{"this node", "as its peers find it"}}
 	if len(d.Inbound) == 0 {
-		rows[0][1] = "not tested: no other provider answered"
+		rows[0][1] = "not tested: no other node could dial back"
 	}
 	rows = append(rows, trialRows(d.Inbound)...)
 	for _, r := range d.Peers {

@@ -5,20 +5,20 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/internal/admit"
 	"github.com/surety-store/surety/p2p"
 )
 
 // clockSlack is how far a clock may be off before it is worth a word.
 const clockSlack = time.Minute
-
-const webSocketAdvice = `if this network lets only HTTPS out, have a provider add "/ip4/0.0.0.0/tcp/443/tls/ws" to listen in its config.toml, ` +
-	"and if it has a proxy, set HTTPS_PROXY for `surety run`"
 
 // Diagnose tests a channel's network from this node.
 func (n *Node) Diagnose(ctx context.Context, on string) (client.Diagnosis, error) {
@@ -26,11 +26,11 @@ func (n *Node) Diagnose(ctx context.Context, on string) (client.Diagnosis, error
 	if err != nil {
 		return client.Diagnosis{}, err
 	}
-	x := examination{Survey: c.net.Survey(ctx), confined: true}
+	x := examination{Survey: c.net.Survey(ctx), listening: n.host.Listening(), confined: true}
 	if x.channel, err = n.describe(c); err != nil {
 		return client.Diagnosis{}, err
 	}
-	for _, addr := range n.host.Listening() {
+	for _, addr := range x.listening {
 		x.confined = x.confined && manet.IsIPLoopback(addr)
 	}
 	d := client.Diagnosis{Inbound: describeTrials(x.Inbound), Peers: []client.Route{}, Findings: x.findings()}
@@ -55,8 +55,9 @@ func describeTrials(trials []p2p.Trial) []client.Trial {
 // examination draws findings from a survey.
 type examination struct {
 	p2p.Survey
-	channel  client.Channel
-	confined bool
+	channel   client.Channel
+	listening []multiaddr.Multiaddr
+	confined  bool
 }
 
 func (x examination) findings() []client.Finding {
@@ -82,7 +83,7 @@ func (x examination) findings() []client.Finding {
 	}
 	switch {
 	case providers > 0 && connected == 0:
-		add("no-provider", true, "check that they run, and that one has its port open; "+webSocketAdvice,
+		add("no-provider", true, "check that they run, and that one has its port open; "+admit.WebSocketAdvice,
 			"this node reaches none of the channel's other providers")
 	case haltedBy(x.channel, x.Routes):
 		add("ledger-halted", true, "start the providers that are down, or mend the network between them",
@@ -100,12 +101,11 @@ func (x examination) findings() []client.Finding {
 				"the clocks of this node and of provider %s are %s apart", r.Peer, r.ClockAhead.Abs().Round(time.Second))
 		}
 	}
-	if len(x.Inbound) > 0 && !slices.ContainsFunc(x.Inbound, func(t p2p.Trial) bool { return t.Reached }) {
-		advice := "nothing, unless transfers are slow: then open or forward this node's port, for TCP and UDP"
-		if x.channel.Role == string(bond.RoleProvider) {
-			advice = "open or forward this node's port, for TCP and UDP, and put the router's address under announce in config.toml"
-		}
-		add("no-inbound", relays == 0, advice, "no provider could dial this node, so others reach it by hole punching or a relay; providers that relay for it: %d", relays)
+	switch {
+	case len(x.Inbound) == 0:
+		add("inbound-untested", false, x.portAdvice(), "no node could be asked to dial this one, so it is not known whether other machines can")
+	case !slices.ContainsFunc(x.Inbound, func(t p2p.Trial) bool { return t.Reached }):
+		add("no-inbound", relays == 0, x.portAdvice(), "no peer could dial this node, so others reach it by hole punching or a relay; providers that relay for it: %d", relays)
 	}
 	switch tcp, quic, web := x.blocked(p2p.TCP), x.blocked(p2p.QUIC), x.works(p2p.WebSocket); {
 	case tcp && web && !x.works(p2p.QUIC):
@@ -114,6 +114,24 @@ func (x examination) findings() []client.Finding {
 		add("no-udp", false, "let UDP out here, and in at the providers: hole punching needs it", "no provider answers over UDP, though TCP works")
 	}
 	return found
+}
+
+// portAdvice says how to let other machines in.
+func (x examination) portAdvice() string {
+	var ports []string
+	for _, addr := range x.listening {
+		for _, c := range addr {
+			if c.Code() == multiaddr.P_TCP || c.Code() == multiaddr.P_UDP {
+				ports = append(ports, strings.ToUpper(c.Protocol().Name)+" port "+c.Value())
+			}
+		}
+	}
+	slices.Sort(ports)
+	open := "open or forward " + cmp.Or(strings.Join(slices.Compact(ports), " and "), "a port to listen on")
+	if x.channel.Role != string(bond.RoleProvider) {
+		return "nothing, unless transfers are slow: then " + open
+	}
+	return open + ", and behind a router put its address under announce in config.toml"
 }
 
 func (x examination) trials(over p2p.Transport) (tried, reached int) {
