@@ -32,6 +32,10 @@ const (
 	maxFrameBytes    = 4 << 20
 	// maxTreeDepth is above that of any balanced tree that fits a disk.
 	maxTreeDepth = 64
+	// maxOpenBytes bounds the sum of the largest leaves of the subtrees with no
+	// parent yet, of which iavl keeps a few nodes each in memory. It admits a
+	// leaf of a transaction's size at every depth.
+	maxOpenBytes = 16 << 20
 	// importBatchBytes is how much of a tree waits in memory to be written.
 	importBatchBytes = 1 << 20
 )
@@ -234,8 +238,10 @@ func importTree(db iavldb.DB, version int64, root []byte, feed func(add func([]t
 	type subtree struct {
 		height int8
 		least  []byte
+		leaf   int // the bytes of its largest
 	}
 	var open []subtree // those with no parent yet
+	openBytes := 0
 	forged := fault.Corrupt.Errorf("its snapshot is not the state that the validators signed")
 	err = feed(func(chunk []treeNode) error {
 		for _, n := range chunk {
@@ -243,9 +249,14 @@ func importTree(db iavldb.DB, version int64, root []byte, feed func(add func([]t
 			case n.Version < 1 || n.Version > version:
 				return forged
 			case n.Height == 0 && top < maxTreeDepth && len(n.Key) > 0 && n.Value != nil:
-				open = append(open, subtree{0, n.Key})
+				open = append(open, subtree{0, n.Key, len(n.Key) + len(n.Value)})
+				if openBytes += open[top+1].leaf; openBytes > maxOpenBytes {
+					return forged
+				}
 			case top >= 1 && n.Value == nil && n.Height > 0 && n.Height-1 == max(open[top-1].height, open[top].height):
 				n.Key = open[top].least
+				openBytes -= min(open[top-1].leaf, open[top].leaf)
+				open[top-1].leaf = max(open[top-1].leaf, open[top].leaf)
 				open = open[:top]
 				open[top-1].height = n.Height
 			default:
