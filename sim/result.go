@@ -17,8 +17,9 @@ type Result struct {
 	OK       bool     `json:"ok"`
 	Burned   []string `json:"burned"` // nodes whose bond burned
 	Liars    []string `json:"liars"`
-	Lost     int      `json:"lost"`   // acknowledged files and entries that did not read back
-	Broken   []string `json:"broken"` // each breach of an invariant
+	Lost     int      `json:"lost"`            // acknowledged files and entries that did not read back
+	Broken   []string `json:"broken"`          // each breach of an invariant
+	Error    string   `json:"error,omitempty"` // why the run did not come to its checks
 
 	Names    map[string]string   `json:"names"` // of all nodes, as the scenario has them
 	Seconds  float64             `json:"seconds"`
@@ -89,6 +90,14 @@ func newResult(s *scenario.Scenario, o Options, h *history.History) Result {
 	return r
 }
 
+// failedResult is that of a run that did not come to its checks.
+func failedResult(s *scenario.Scenario, o Options, err error) Result {
+	r := newResult(s, o, new(history.History))
+	r.OK, r.Broken, r.Error = false, []string{}, err.Error()
+	r.run.Verdicts, r.run.Error = nil, r.Error
+	return r
+}
+
 // Summary is for people.
 func (r Result) Summary() string { return r.run.Text() }
 
@@ -105,8 +114,12 @@ func (r Result) Err() error {
 	if more := len(r.Broken) - mostShown; more > 0 {
 		shown = append(shown, fmt.Sprintf("and %d more", more))
 	}
+	what := "an invariant broke"
+	if r.Error != "" {
+		what, shown = "a run ended in an error", strings.Split(r.Error, "\n")
+	}
 	if r.Homes != "" {
 		shown = append(shown, "the nodes' logs are in "+r.Homes)
 	}
-	return fmt.Errorf("an invariant broke:\n  %s\nto repeat the run: %s", strings.Join(shown, "\n  "), r.Repeat)
+	return fmt.Errorf("%s:\n  %s\nto repeat the run: %s", what, strings.Join(shown, "\n  "), r.Repeat)
 }

@@ -121,10 +121,11 @@ func prepare(name string, source []byte, o Options) (*scenario.Scenario, error) 
 	return s, s.Check()
 }
 
+// run returns, with an error, a result that records it.
 func run(ctx context.Context, s *scenario.Scenario, o Options, exhibit string) (Result, error) {
 	dir, err := os.MkdirTemp("", "surety-sim-")
 	if err != nil {
-		return Result{}, err
+		return failedResult(s, o, err), err
 	}
 	h, err := play.Run(ctx, s, play.Options{Seed: o.Seed, Dir: dir, Story: o.Story, Exhibit: exhibit})
 	farewell := "The nodes are stopped, and their homes removed."
@@ -136,14 +137,16 @@ func run(ctx context.Context, s *scenario.Scenario, o Options, exhibit string) (
 	if o.Story != nil {
 		fmt.Fprintln(o.Story, farewell)
 	}
+	var r Result
 	if err != nil {
-		return Result{}, fmt.Errorf("%w\nto repeat the run: %s", err, o.command(s.Name))
+		r, err = failedResult(s, o, err), fmt.Errorf("%w\nto repeat the run: %s", err, o.command(s.Name))
+	} else {
+		r = newResult(s, o, h)
 	}
-	r := newResult(s, o, h)
 	if o.Keep {
 		r.Homes = dir
 	}
-	return r, nil
+	return r, err
 }
 
 // command returns the command line of a run.

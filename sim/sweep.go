@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 
@@ -29,11 +31,17 @@ type Sweep struct {
 	Values   []string `json:"values"`
 	OK       bool     `json:"ok"`
 	Runs     []Result `json:"runs"` // in the order of Values
+
+	// Unfinished are the values that an interruption left with no run. They are not among Values.
+	Unfinished []string `json:"unfinished,omitempty"`
+	stopped    error    // the context's
 }
 
 // RunSweep is Run for each value in over, which is KEY=A,B,C or KEY=FIRST..LAST.
 // The key is one of the scenario's, or seed, or nodes. All values are checked
-// before the first run, and jobs runs go on at a time.
+// before the first run, and jobs runs go on at a time. A run's error is in its
+// result, and the others go on. If ctx ends, the sweep has the runs that had
+// finished; that is an error only if none had.
 func RunSweep(ctx context.Context, name, over string, jobs int, o Options) (Sweep, error) {
 	if jobs < 1 || jobs > maxJobs {
 		return Sweep{}, fault.Invalid.Errorf("a sweep takes 1 to %d jobs, not %d", maxJobs, jobs)
@@ -55,20 +63,48 @@ func RunSweep(ctx context.Context, name, over string, jobs int, o Options) (Swee
 			return Sweep{}, err
 		}
 	}
-	s.Runs = make([]Result, len(s.Values))
-	g, ctx := errgroup.WithContext(ctx)
+	err = s.fill(ctx, jobs, o.Story, func(i int) (Result, error) { return run(ctx, scenarios[i], options[i], "") })
+	return s, err
+}
+
+// fill makes a run for each value, and keeps those that finish before ctx ends.
+func (s *Sweep) fill(ctx context.Context, jobs int, story io.Writer, run func(i int) (Result, error)) error {
+	var (
+		g        errgroup.Group
+		telling  sync.Mutex
+		values   = s.Values
+		finished = make([]*Result, len(values))
+	)
 	g.SetLimit(jobs)
-	for i, value := range s.Values {
-		g.Go(func() (err error) {
-			if s.Runs[i], err = run(ctx, scenarios[i], options[i], ""); err == nil && o.Story != nil {
-				fmt.Fprintf(o.Story, "%s %s: %s\n", text.Safe(s.Key), text.Safe(value), s.Runs[i].run.Outcome())
+	for i, value := range values {
+		g.Go(func() error {
+			if ctx.Err() != nil {
+				return ctx.Err()
 			}
-			return err
+			r, err := run(i)
+			if err != nil && ctx.Err() != nil {
+				return ctx.Err()
+			}
+			if finished[i] = &r; story != nil {
+				telling.Lock()
+				defer telling.Unlock()
+				fmt.Fprintf(story, "%s %s: %s\n", text.Safe(s.Key), text.Safe(value), text.Safe(r.run.Outcome()))
+			}
+			return nil
 		})
 	}
-	err = g.Wait()
-	s.OK = !slices.ContainsFunc(s.Runs, func(r Result) bool { return !r.OK })
-	return s, err
+	s.Values, s.stopped = nil, g.Wait()
+	for i, r := range finished {
+		if r == nil {
+			s.Unfinished = append(s.Unfinished, values[i])
+		} else {
+			s.Values, s.Runs = append(s.Values, values[i]), append(s.Runs, *r)
+		}
+	}
+	if s.OK = s.Err() == nil; len(s.Runs) == 0 {
+		return s.stopped
+	}
+	return nil
 }
 
 func parseSweep(over string) (key string, values []string, _ error) {
@@ -78,6 +114,9 @@ func parseSweep(over string) (key string, values []string, _ error) {
 		first, badFirst := strconv.ParseInt(text.Unwrap(from), 10, 63)
 		last, badLast := strconv.ParseInt(text.Unwrap(to), 10, 63)
 		if badFirst == nil && badLast == nil {
+			if first > last {
+				return "", nil, fault.Invalid.Errorf("%d..%d runs backwards\nwrite %[2]d..%[1]d", first, last)
+			}
 			for n := first; n <= last && len(values) <= maxValues; n++ {
 				values = append(values, strconv.FormatInt(n, 10))
 			}
@@ -108,7 +147,7 @@ func (o Options) with(key, value string) (_ Options, err error) {
 }
 
 func (s Sweep) report() report.Sweep {
-	r := report.Sweep{Name: s.Scenario, Key: s.Key, Values: s.Values}
+	r := report.Sweep{Name: s.Scenario, Key: s.Key, Values: s.Values, Unfinished: len(s.Unfinished)}
 	for _, each := range s.Runs {
 		r.Runs = append(r.Runs, each.run)
 	}
@@ -121,10 +160,17 @@ func (s Sweep) Summary() string { return s.report().Text() }
 // Report returns a page of HTML that needs no other file.
 func (s Sweep) Report() []byte { return s.report().Page() }
 
-// Err says what broke in each run and how to repeat it, or is nil.
+// Err says what broke in each run and how to repeat it, and whether the sweep was cut short, or is nil.
 func (s Sweep) Err() (err error) {
 	for _, r := range s.Runs {
 		err = errors.Join(err, r.Err())
+	}
+	// The context's error is not wrapped: a caller that saw it would report nothing else.
+	count := fmt.Sprintf("after %d of %d runs", len(s.Runs), len(s.Runs)+len(s.Unfinished))
+	if errors.Is(s.stopped, context.DeadlineExceeded) {
+		return errors.Join(err, fault.Unavailable.Errorf("the sweep ran out of time %s", count))
+	} else if s.stopped != nil {
+		return errors.Join(err, errors.New("the sweep was interrupted "+count))
 	}
 	return err
 }

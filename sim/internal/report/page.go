@@ -54,29 +54,58 @@ func (r Run) over(title, note string) figure {
 // figures are the timeline and the plots.
 func (r Run) figures() []figure { return []figure{r.timeline(), r.copies(), r.latency(), r.waste()} }
 
-// timeline has a lane for each node that something happened to.
+// timeline has a lane for each node that something happened to, and further
+// ones below it for faults whose bars or labels would overlap.
 func (r Run) timeline() figure {
+	const letter = 7 // about the width of one in a label
 	f := r.over("Timeline", "Faults, and what the ledger recorded against each node.")
-	f.Bands = nil
-	lane := func(name string) float64 {
-		i := slices.IndexFunc(f.Up, func(t tick) bool { return t.Label == name })
-		if i < 0 {
-			i, f.Up = len(f.Up), append(f.Up, tick{top + laneHeight*(float64(len(f.Up))+0.5), name})
+	f.Bands, f.Legend = nil, []key{{"fault", "fault"}}
+	var names []string
+	lanes := map[string][][]bar{}
+	open := func(name string) {
+		if lanes[name] == nil {
+			names, lanes[name] = append(names, name), [][]bar{nil}
 		}
-		return f.Up[i].At
 	}
 	for _, each := range r.History.Faults {
 		nodes := each.Nodes
 		if len(nodes) == 0 {
 			nodes = []string{"the channel"}
 		}
+		b := bar{r.x(each.Start), 0, max(r.x(each.End)-r.x(each.Start), 3), 16, "fault", each.Kind, cmp.Or(each.Effect, each.Problem)}
+		covers := func(before bar) bool { return before.X+max(before.Width, letter*float64(len(before.Label)+1)) > b.X }
 		for _, node := range nodes {
-			f.Bars = append(f.Bars, bar{r.x(each.Start), lane(node) - 8, max(r.x(each.End)-r.x(each.Start), 3), 16, "fault", each.Kind, cmp.Or(each.Effect, each.Problem)})
+			open(node)
+			if i := slices.IndexFunc(lanes[node], func(lane []bar) bool { return !slices.ContainsFunc(lane, covers) }); i >= 0 {
+				lanes[node][i] = append(lanes[node][i], b)
+			} else {
+				lanes[node] = append(lanes[node], []bar{b})
+			}
 		}
 	}
-	f.Legend = []key{{"fault", "fault"}}
 	for _, e := range r.History.Events {
-		f.Dots = append(f.Dots, dot{r.x(e.At), lane(e.Node), "event " + string(e.Kind), describe(e)})
+		open(e.Node)
+	}
+	first := map[string]float64{}
+	for _, name := range names {
+		for i, lane := range lanes[name] {
+			y := top + laneHeight*(float64(len(f.Up))+0.5)
+			if f.Up = append(f.Up, tick{y, name}); i == 0 {
+				first[name] = y
+			}
+			for _, b := range lane {
+				b.Y = y - b.Height/2
+				f.Bars = append(f.Bars, b)
+			}
+		}
+	}
+	for _, e := range r.History.Events {
+		d := dot{r.x(e.At), first[e.Node], "event " + string(e.Kind), describe(e)}
+		if e.Kind == history.Burned { // behind the report that caused it
+			f.Dots = slices.Insert(f.Dots, 0, d)
+		} else {
+			f.Dots = append(f.Dots, d)
+		}
 		if k := (key{string(e.Kind), string(e.Kind)}); !slices.Contains(f.Legend, k) {
 			f.Legend = append(f.Legend, k)
 		}
@@ -87,6 +116,9 @@ func (r Run) timeline() figure {
 
 func describe(e history.Event) string {
 	text := fmt.Sprintf("block %d: %s was %s", e.Height, e.Node, e.Kind)
+	if e.Kind == history.Burned {
+		text = fmt.Sprintf("block %d: the bond of %s was burned", e.Height, e.Node)
+	}
 	if e.By != "" {
 		text += " by " + e.By
 	}
@@ -131,13 +163,13 @@ func (r Run) series(y axis, value func(history.Sample) (float64, bool)) (points 
 }
 
 func (r Run) copies() figure {
-	f, most := r.over("Copies", "Whole copies of the acknowledged files, on active providers that run."), 3.0
+	f, most := r.over("Copies", "Whole copies of the acknowledged files, on active providers that run. While no node answers, the last count stands."), 3.0
 	for _, s := range r.History.Samples {
 		most = max(most, s.Mean)
 	}
 	y := upTo(most + 0.5)
 	f.Up = y.ticks(5, 1, humanize.Ftoa)
-	f.trace("put", "mean", r.series(y, func(s history.Sample) (float64, bool) { return s.Mean, s.Files > 0 }))
+	f.trace("put under", "mean", r.series(y, func(s history.Sample) (float64, bool) { return s.Mean, s.Files > 0 }))
 	f.trace("burned", "least", r.series(y, func(s history.Sample) (float64, bool) { return float64(s.Least), s.Files > 0 }))
 	return f
 }
@@ -185,7 +217,7 @@ func (s Sweep) figures() []figure {
 	plot := func(f *figure, y axis, class, name string, label func(float64) string, value func(*history.History) float64) {
 		var points [][2]float64
 		for i, r := range s.Runs {
-			if v := value(r.History); v > 0 || !y.log {
+			if v := value(r.History); r.Error == "" && (v > 0 || !y.log) {
 				points = append(points, [2]float64{x.at(float64(i)), y.at(v)})
 				f.Dots = append(f.Dots, dot{x.at(float64(i)), y.at(v), class, s.Values[i] + ": " + label(v)})
 			}

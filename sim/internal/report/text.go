@@ -21,18 +21,20 @@ type Run struct {
 	Seed                  int64
 	History               *history.History
 	Verdicts              []history.Verdict
+	Error                 string // why the run did not come to its checks; its history is then empty
 }
 
 // Sweep is a run for each value of a key.
 type Sweep struct {
-	Name, Key string
-	Values    []string
-	Runs      []Run
+	Name, Key  string
+	Values     []string
+	Runs       []Run
+	Unfinished int // values that an interruption left with no run
 }
 
 // OK reports whether every rule held.
 func (r Run) OK() bool {
-	return !slices.ContainsFunc(r.Verdicts, func(v history.Verdict) bool { return len(v.Broken) > 0 })
+	return r.Error == "" && !slices.ContainsFunc(r.Verdicts, func(v history.Verdict) bool { return len(v.Broken) > 0 })
 }
 
 func (r Run) verdict() string {
@@ -45,6 +47,9 @@ func (r Run) verdict() string {
 // Outcome is one line.
 func (r Run) Outcome() string {
 	h := r.History
+	if r.Error != "" {
+		return "ended in an error: " + r.Error
+	}
 	return fmt.Sprintf("%s in %.0f s on %s: %s acknowledged, %d lost, %s burned, %s wasted", r.verdict(), h.End.At.Seconds(),
 		english.Plural(len(h.Nodes), "node", ""), english.Plural(h.Writes(), "write", ""), len(h.Lost()),
 		english.Plural(len(h.End.Burned), "bond", ""), size(float64(h.Wasted())))
@@ -107,6 +112,10 @@ var timed = []history.Verb{history.Put, history.Get, history.Append, history.Rea
 func (s Sweep) Table() [][]string {
 	rows := [][]string{{s.Key, "Result", "Writes", "Failed", "Lost", "Burned", "Wasted", "Put", "Get", "Append", "Read", "Took"}}
 	for i, r := range s.Runs {
+		if r.Error != "" {
+			rows = append(rows, append([]string{s.Values[i], "ERROR"}, slices.Repeat([]string{"-"}, len(rows[0])-2)...))
+			continue
+		}
 		h, failed := r.History, 0
 		for _, verb := range history.Verbs {
 			failed += h.Tally(verb).Failed
@@ -123,14 +132,18 @@ func (s Sweep) Table() [][]string {
 // Outcome is one line.
 func (s Sweep) Outcome() string {
 	passed := len(slices.DeleteFunc(slices.Clone(s.Runs), func(r Run) bool { return !r.OK() }))
-	return fmt.Sprintf("%d of %s passed", passed, english.Plural(len(s.Runs), "run", ""))
+	line := fmt.Sprintf("%d of %s passed", passed, english.Plural(len(s.Runs), "run", ""))
+	if s.Unfinished > 0 {
+		line += fmt.Sprintf(", and %d more did not finish", s.Unfinished)
+	}
+	return line
 }
 
 // Text is the table, and a bar for the median write of each run.
 func (s Sweep) Text() string {
 	const width = 50
 	verb := history.Put
-	if s.Runs[0].History.Tally(verb) == (history.Tally{}) {
+	if !slices.ContainsFunc(s.Runs, func(r Run) bool { return r.History.Tally(verb) != history.Tally{} }) {
 		verb = history.Append
 	}
 	longest := time.Nanosecond
