@@ -5,22 +5,20 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"os"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/dustin/go-humanize"
-	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/multiformats/go-multiaddr"
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/time/rate"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
 	"github.com/surety-store/surety/internal/stream"
-	"github.com/surety-store/surety/p2p"
 	"github.com/surety-store/surety/sim/internal/scenario"
 )
+
+// mostAtOnce keeps a flood's frames within what a router reads.
+const mostAtOnce = 500
 
 // flood puts a bare host with the member's keys in place of its node, since a
 // node refuses to gossip such things. The flood lasts For, and then until a put
@@ -43,74 +41,51 @@ func (a *act) flood(ctx context.Context) (effect string, _ error) {
 		},
 	}[a.With]
 	err := a.outage(ctx, a.node.Stop, func() error {
-		return a.impersonate(ctx, id, func(topic *p2p.Topic) (err error) {
-			effect, err = a.pour(ctx, topic, message)
+		return a.impersonate(ctx, id, func(m *megaphone) (err error) {
+			effect, err = a.pour(ctx, m, message)
 			return err
 		})
 	})
 	return effect, err
 }
 
-func (a *act) pour(ctx context.Context, topic *p2p.Topic, message func() []byte) (string, error) {
+func (a *act) pour(ctx context.Context, m *megaphone, message func() []byte) (string, error) {
 	a.note("%s begins to gossip %g messages a second: %s ones", a.name(), a.Rate, a.With)
 	pouring, stop := context.WithCancel(ctx)
-	var count atomic.Int64
-	var pourer sync.WaitGroup
-	pourer.Go(func() {
-		for pace := rate.NewLimiter(rate.Limit(a.Rate), 1+int(a.Rate/20)); pace.Wait(pouring) == nil; {
-			if topic.Publish(pouring, message()) == nil {
-				count.Add(1)
-			}
+	var count int64
+	var pourer errgroup.Group
+	pourer.Go(func() (err error) {
+		atOnce := min(1+int(a.Rate/50), mostAtOnce)
+		for pace := rate.NewLimiter(rate.Limit(a.Rate), atOnce); err == nil && pace.WaitN(pouring, atOnce) == nil; count += int64(atOnce) {
+			err = m.shout(atOnce, message)
 		}
+		return err
 	})
-	before, start := a.cluster.Links.Sent(a.node.Name), time.Now()
+	start := time.Now()
 	stream.Sleep(ctx, a.For)
+	unheard := insist(ctx, func() error { return a.heard(ctx, m) })
 	starved := a.probe(ctx)
 	stop()
-	pourer.Wait()
-	const leastMessage = 78
-	sent := a.cluster.Links.Sent(a.node.Name) - before
-	switch {
-	case starved != nil:
-		return "", breach(fmt.Sprintf("no put went through while %s flooded the channel: %v", a.name(), starved))
-	case count.Load() == 0 || sent < leastMessage*count.Load()/2:
-		return "", errors.New("the messages did not leave the flooder")
+	err := errors.Join(pourer.Wait(), unheard)
+	if starved != nil {
+		err = breach(fmt.Sprintf("no put went through while %s flooded the channel: %v", a.name(), starved))
 	}
-	return fmt.Sprintf("%s gossiped %s messages in %.1f s, %s in all, and puts went on", a.name(), humanize.Comma(count.Load()), time.Since(start).Seconds(), humanize.IBytes(uint64(sent))), nil
+	return fmt.Sprintf("%s gossiped %s messages in %.1f s, %s in all, and puts went on",
+		a.name(), humanize.Comma(count), time.Since(start).Seconds(), humanize.IBytes(uint64(m.written.Load()))), err
 }
 
-func (a *act) impersonate(ctx context.Context, id bond.ChannelID, use func(*p2p.Topic) error) (err error) {
-	dir, err := os.MkdirTemp(a.Dir, a.node.Name+".flood-")
-	if err != nil {
+// heard returns nil once the providers have taken some of the flood and, if it is valid, applied some.
+func (a *act) heard(ctx context.Context, m *megaphone) error {
+	if m.written.Load() == 0 {
+		return errors.New("the messages did not leave the flooder")
+	} else if a.With != scenario.Valid {
+		return nil
+	}
+	return a.owner.WithLedger(ctx, func(_ context.Context, ledger *chain.Chain) error {
+		flooder, err := ledger.View().MemberByNode(a.node.ID)
+		if err == nil && flooder.Bond == 0 {
+			err = errors.New("none of the transactions reached the ledger")
+		}
 		return err
-	}
-	defer os.RemoveAll(dir)
-	host, err := p2p.NewHost(p2p.Config{Key: a.node.Keys.Node, Listen: []multiaddr.Multiaddr{multiaddr.StringCast(a.node.Address)}, Dialer: a.node.Dialer})
-	if err != nil {
-		return err
-	}
-	var running sync.WaitGroup
-	defer running.Wait()
-	defer func() { err = errors.Join(err, host.Close()) }()
-	var hubs everyone
-	for _, n := range a.cluster.Named(a.ProviderNames()...) {
-		hubs = append(hubs, peer.AddrInfo{ID: n.ID, Addrs: []multiaddr.Multiaddr{multiaddr.StringCast(n.Address)}})
-	}
-	channel, err := host.Channel(p2p.ChannelConfig{ID: id.String(), Dir: dir, Roster: hubs})
-	if err != nil {
-		return err
-	}
-	topic, err := channel.Topic("ledger/1", func(peer.ID, []byte) p2p.Verdict { return p2p.Accept })
-	if err != nil {
-		return err
-	}
-	running.Go(func() { _ = channel.Run(ctx) })
-	return use(topic)
+	})
 }
-
-// everyone is a roster of these hubs, and of anyone as a member.
-type everyone []peer.AddrInfo
-
-func (everyone) IsMember(peer.ID) bool    { return true }
-func (e everyone) Hubs() []peer.AddrInfo  { return e }
-func (everyone) Changed() <-chan struct{} { return nil }
