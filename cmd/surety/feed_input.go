@@ -89,7 +89,8 @@ func scanMessages(r io.Reader, add func(json.RawMessage)) error {
 	lines.Buffer(make([]byte, 64<<10), feeds.MaxMessage+padding)
 	lines.Split(splitLines())
 	number := 1
-	for ; lines.Scan(); number++ {
+	// After a failed read the scanner still gives the start of a line, and 12 of 123 is JSON too.
+	for ; lines.Scan() && lines.Err() == nil; number++ {
 		// Files that were joined have a byte-order mark at the start of each.
 		line := bytes.Trim(bytes.TrimPrefix(lines.Bytes(), []byte("\ufeff")), " \t")
 		if len(bytes.TrimSpace(line)) == 0 {

@@ -2,6 +2,8 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
+	"io"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -39,6 +41,14 @@ func TestFeedInput(t *testing.T) {
 		if fault.Of(err) != fault.Invalid || taken != 2 || !strings.Contains(err.Error(), "line 4") || !strings.Contains(err.Error(), words) {
 			t.Errorf("%.20q: took %d, %v", bad, taken, err)
 		}
+	}
+}
+
+func TestALineCutByAFailedReadIsNoEntry(t *testing.T) {
+	var got []string
+	stdin := io.MultiReader(strings.NewReader("1\n23"), iotest.ErrReader(io.ErrClosedPipe))
+	if err := scanMessages(stdin, func(m json.RawMessage) { got = append(got, string(m)) }); !errors.Is(err, io.ErrClosedPipe) || strings.Join(got, " ") != "1" {
+		t.Errorf("took %q, with %v", got, err)
 	}
 }
 
