@@ -27,6 +27,19 @@ type batcher[T any] struct {
 	action   func([]T) bond.Action
 	waiting  chan batched[T]
 	underWay *sync.Map // the items that wait or are being submitted
+	// yieldsTo, if set, is underWay of a quicker batcher of the same action.
+	yieldsTo *sync.Map
+}
+
+// claim reports whether item is not under way yet, and marks it so.
+func (b batcher[T]) claim(item T) bool {
+	if b.yieldsTo != nil {
+		if _, elsewhere := b.yieldsTo.Load(item); elsewhere {
+			return false
+		}
+	}
+	_, already := b.underWay.LoadOrStore(item, true)
+	return !already
 }
 
 type batched[T any] struct {
@@ -35,7 +48,7 @@ type batched[T any] struct {
 }
 
 func newBatcher[T any](action func([]T) bond.Action) batcher[T] {
-	return batcher[T]{action, make(chan batched[T], maxBatched), &sync.Map{}}
+	return batcher[T]{action: action, waiting: make(chan batched[T], maxBatched), underWay: &sync.Map{}}
 }
 
 // add queues an item. Unless the service ends first, done hears its outcome.
@@ -93,9 +106,11 @@ type statements struct {
 
 func (s *Service) newStatements() statements {
 	accept := func(copies []bond.Copy) bond.Action { return bond.Accept{Node: s.self, Copies: copies} }
+	uploaded, copied := newBatcher(accept), newBatcher(accept)
+	copied.yieldsTo = uploaded.underWay
 	return statements{
-		uploaded: newBatcher(accept),
-		copied:   newBatcher(accept),
+		uploaded: uploaded,
+		copied:   copied,
 		damaged:  newBatcher(func(all []bond.Serial) bond.Action { return bond.Disclaim{Node: s.self, Serials: all} }),
 		spare:    newBatcher(func(all []bond.Serial) bond.Action { return bond.Shed{Serials: all} }),
 	}
@@ -104,7 +119,7 @@ func (s *Service) newStatements() statements {
 // tell queues a statement about a job's object. Nothing frees the object until
 // the ledger has answered, and if that fails, the object is looked at again.
 func tell[T comparable](ctx context.Context, s *Service, b batcher[T], j *job, item T) {
-	if _, underWay := b.underWay.LoadOrStore(item, true); underWay {
+	if !b.claim(item) {
 		return
 	}
 	_, leave := s.jobs.join(j.id)

@@ -14,16 +14,17 @@ import (
 // freeAtOnce is how many objects are freed together. An upload of one of them waits for all.
 const freeAtOnce = 128
 
-// awaitsRemovals reports whether this node has removals to act on. If so, it
-// goes through the ledger after them, for what they have left.
-func (s *Service) awaitsRemovals(view bond.View) bool {
-	if some, err := firstOf(view.Removals(s.self, 0), 1); err == nil && len(some) == 0 {
-		return false
-	}
+// hasRemovals reports whether this node has removals to act on, or cannot tell.
+func (s *Service) hasRemovals(view bond.View) bool {
+	some, err := firstOf(view.Removals(s.self, 0), 1)
+	return err != nil || len(some) > 0
+}
+
+// passAfterRemovals has this node go through the ledger after them, for what they have left.
+func (s *Service) passAfterRemovals() {
 	if !s.lookAgain.Swap(true) {
 		signal(s.removals)
 	}
-	return true
 }
 
 // freeRemoved acts on this node's removals as they come.

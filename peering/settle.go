@@ -56,7 +56,11 @@ func (s *Service) dutyOf(bags *bagCache, c bond.Commitment) (duty, error) {
 	// The bag moved on before this copy was on record. Only a record gets it freed,
 	// unless a removal may be on its way already, or another bag accounts for the copy.
 	owes, err := bags.view.Owes(s.self, c.Object.CID)
-	if me, _ := bags.view.MemberByNode(s.self); owes || me.State != bond.StateActive || s.awaitsRemovals(bags.view) {
+	if me, _ := bags.view.MemberByNode(s.self); owes || me.State != bond.StateActive {
+		return nothingDue, err
+	}
+	if s.hasRemovals(bags.view) {
+		s.passAfterRemovals()
 		return nothingDue, err
 	}
 	return mustAccept, err
@@ -232,10 +236,7 @@ func (s *Service) keepAndAccept(ctx context.Context, job *job, c bond.Commitment
 		return err
 	})
 	if latest, gone := s.ledger.View().BySerial(c.Serial); stored && !slices.Contains(latest.Accepted, s.self) {
-		mine := bond.Copy{Serial: c.Serial, CID: job.id}
-		if _, told := s.say.uploaded.underWay.Load(mine); !told { // in the quicker queue
-			tell(ctx, s, say, job, mine)
-		}
+		tell(ctx, s, say, job, bond.Copy{Serial: c.Serial, CID: job.id})
 	} else if errors.Is(gone, fault.NotFound) {
 		return nil
 	}

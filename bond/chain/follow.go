@@ -187,6 +187,13 @@ type claim struct {
 	power  int64
 }
 
+func powerOf(claims []claim) (power int64) {
+	for _, c := range claims {
+		power += c.power
+	}
+	return power
+}
+
 // sureHeight returns the greatest height that over a third of all power claims
 // to have reached. At least one honest validator is among them.
 func sureHeight(claims []claim, total int64) bond.Height {
@@ -206,7 +213,6 @@ func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) error {
 	head := w.tip.head.Height
 	var source peer.ID
 	var best, first bond.Height
-	var heard int64 // their power
 	var claims []claim
 	for p, l := range links {
 		height, known := w.forward.height(l)
@@ -218,7 +224,7 @@ func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) error {
 		if !n.heard {
 			n.heard, n.first = true, height
 		}
-		first, heard = max(first, n.first), heard+w.powers[p]
+		first = max(first, n.first)
 		claims = append(claims, claim{height, w.powers[p]})
 		if source == "" || height > best {
 			source, best = p, height
@@ -232,7 +238,7 @@ func (w *follower) compare(ctx context.Context, links map[peer.ID]*link) error {
 	level := source != "" && !trails(head, best) && (first <= head || w.chain.CaughtUp())
 	// Whatever height this node signed at, some other validator of any two
 	// thirds had by then voted for the block before it, and so had the one before that.
-	if level && (own == 0 || 3*(own+heard) > 2*total) {
+	if level && (own == 0 || 3*(own+powerOf(claims)) > 2*total) {
 		if err := w.chain.signer.resumeAfter(max(head, best) + 2); err != nil {
 			return err
 		}
