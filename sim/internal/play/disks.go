@@ -62,16 +62,34 @@ func (a *act) discard(ctx context.Context) (string, error) {
 			})
 		}
 	})
-	if insist(ctx, func() error {
-		m, err := inLatest(ctx, a.play, func(v bond.View) (bond.Member, error) { return v.MemberByNode(a.node.ID) })
-		if err == nil && m.State == bond.StateActive {
-			err = errors.New("it is active")
-		}
-		return err
-	}) != nil {
-		return "", breach(fmt.Sprintf("%s discarded %d copies, and was not suspended in %s", a.name(), discarded.Load(), a.Patience))
+	if err := insist(ctx, func() error { return a.caught(ctx) }); err != nil {
+		return "", breach(fmt.Sprintf("%s discarded %d copies, and was not suspended in %s: %v", a.name(), discarded.Load(), a.Patience, err))
 	}
 	return fmt.Sprintf("%s discarded %s before it was suspended", a.name(), english.Plural(int(discarded.Load()), "copy", "")), nil
+}
+
+// caught returns nil once the provider is not active. No audit can catch one
+// that owes nothing, so if the lead has moved all its files away, it gets others.
+func (a *act) caught(ctx context.Context) error {
+	var owes bool
+	m, err := inLatest(ctx, a.play, func(v bond.View) (bond.Member, error) {
+		for _, err := range v.KeptBy(a.node.ID, 0) {
+			owes = err == nil
+			break
+		}
+		return v.MemberByNode(a.node.ID)
+	})
+	switch {
+	case err != nil || m.State != bond.StateActive:
+		return err
+	case owes:
+		return errors.New("it is on record for files")
+	}
+	moved, err := a.assign(ctx, a.node)
+	if moved {
+		a.note("%s has lost all its files to others, and is given a bag again", a.name())
+	}
+	return errors.Join(errors.New("it is on record for no file"), err, a.probe(ctx))
 }
 
 // rot flips one bit in each of up to Count files, and spares those that have rotted elsewhere.
