@@ -5,11 +5,10 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/dustin/go-humanize"
-	"golang.org/x/sync/errgroup"
-	"golang.org/x/time/rate"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
@@ -17,8 +16,13 @@ import (
 	"github.com/surety-store/surety/sim/internal/scenario"
 )
 
-// mostAtOnce keeps a flood's frames within what a router reads.
-const mostAtOnce = 500
+const (
+	framesPerSecond = 50
+	// mostAtOnce keeps a flood's frames within what a router reads.
+	mostAtOnce = 500
+	// mostSigned is how many different messages a flood has. Then it repeats them.
+	mostSigned = 100_000
+)
 
 // flood puts a bare host with the member's keys in place of its node, since a
 // node refuses to gossip such things. The flood lasts For, and then until a put
@@ -50,28 +54,36 @@ func (a *act) flood(ctx context.Context) (effect string, _ error) {
 }
 
 func (a *act) pour(ctx context.Context, m *megaphone, message func() []byte) (string, error) {
+	// A real flooder would not sign on its victims' cores while they suffer it.
+	atOnce := min(1+int(a.Rate/framesPerSecond), mostAtOnce)
+	frames := make([][]byte, 1+int(min(a.Rate*a.For.Seconds(), mostSigned))/atOnce)
+	for i := range frames {
+		var err error
+		if frames[i], err = m.frame(atOnce, message); err != nil || ctx.Err() != nil {
+			return "", errors.Join(err, ctx.Err())
+		}
+	}
 	a.note("%s begins to gossip %g messages a second: %s ones", a.name(), a.Rate, a.With)
 	pouring, stop := context.WithCancel(ctx)
-	var count int64
-	var pourer errgroup.Group
-	pourer.Go(func() (err error) {
-		atOnce := min(1+int(a.Rate/50), mostAtOnce)
-		for pace := rate.NewLimiter(rate.Limit(a.Rate), atOnce); err == nil && pace.WaitN(pouring, atOnce) == nil; count += int64(atOnce) {
-			err = m.shout(atOnce, message)
+	var pourer sync.WaitGroup
+	start, sent := time.Now(), 0
+	pourer.Go(func() {
+		for ; pouring.Err() == nil; sent++ {
+			m.shout(frames[sent%len(frames)])
+			next := time.Duration(float64((sent+1)*atOnce) / a.Rate * float64(time.Second))
+			stream.Sleep(pouring, time.Until(start.Add(next)))
 		}
-		return err
 	})
-	start := time.Now()
 	stream.Sleep(ctx, a.For)
-	unheard := insist(ctx, func() error { return a.heard(ctx, m) })
+	err := insist(ctx, func() error { return a.heard(ctx, m) })
 	starved := a.probe(ctx)
 	stop()
-	err := errors.Join(pourer.Wait(), unheard)
+	pourer.Wait()
 	if starved != nil {
 		err = breach(fmt.Sprintf("no put went through while %s flooded the channel: %v", a.name(), starved))
 	}
 	return fmt.Sprintf("%s gossiped %s messages in %.1f s, %s in all, and puts went on",
-		a.name(), humanize.Comma(count), time.Since(start).Seconds(), humanize.IBytes(uint64(m.written.Load()))), err
+		a.name(), humanize.Comma(int64(sent*atOnce)), time.Since(start).Seconds(), humanize.IBytes(uint64(m.written.Load()))), err
 }
 
 // heard returns nil once the providers have taken some of the flood and, if it is valid, applied some.

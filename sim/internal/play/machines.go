@@ -37,7 +37,7 @@ func (a *act) outage(ctx context.Context, down, meanwhile func() error) error {
 			return err
 		}
 		err := meanwhile()
-		if err := a.node.Start(ctx); err != nil {
+		if err := a.node.Start(a.show); err != nil { // also if meanwhile has used up the fault's time
 			a.failed(err)
 		}
 		return err

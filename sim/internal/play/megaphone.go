@@ -88,27 +88,30 @@ func (m *megaphone) feed(ctx context.Context, channel *p2p.Channel, hub peer.ID,
 	}
 }
 
-// shout signs n messages, and sends them to each hub that keeps up.
-func (m *megaphone) shout(n int, message func() []byte) error {
+// frame signs n messages.
+func (m *megaphone) frame(n int, message func() []byte) ([]byte, error) {
 	var rpc pubsubpb.RPC
 	for range n {
 		m.seqno++
 		signed := &pubsubpb.Message{From: []byte(m.from), Data: message(), Seqno: binary.BigEndian.AppendUint64(nil, m.seqno), Topic: &m.topic}
 		raw, err := proto.Marshal(signed)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		signed.Signature = ed25519.Sign(m.key, append([]byte(pubsub.SignPrefix), raw...))
 		rpc.Publish = append(rpc.Publish, signed)
 	}
-	frame, err := proto.MarshalOptions{}.MarshalAppend(binary.AppendUvarint(nil, uint64(proto.Size(&rpc))), &rpc)
+	return proto.MarshalOptions{}.MarshalAppend(binary.AppendUvarint(nil, uint64(proto.Size(&rpc))), &rpc)
+}
+
+// shout sends a frame to each hub that keeps up.
+func (m *megaphone) shout(frame []byte) {
 	for _, frames := range m.hubs {
 		select {
 		case frames <- frame:
 		default:
 		}
 	}
-	return err
 }
 
 // everyone is a roster of these hubs, and of anyone as a member.
