@@ -37,7 +37,7 @@ func (h *Home) LeaseForNode(ctx context.Context, waiting func()) (*Lease, error)
 	brief, cancel := context.WithTimeout(ctx, time.Second/2)
 	defer cancel()
 	if ok, err := l.node.TryLockContext(brief, lockPoll); !ok {
-		if brief.Err() == nil {
+		if brief.Err() == nil || ctx.Err() != nil {
 			return nil, err
 		}
 		return nil, fmt.Errorf("a node is already running on the home %s\nstop it first, or give another --home", h.dir)
