@@ -48,7 +48,7 @@ func TestWhoOutrunsItsRationIsNotHeard(t *testing.T) {
 		if passed < gossipBurst || passed > 2*gossipBurst {
 			t.Errorf("%d messages of a minute's flood passed", passed)
 		}
-		if time.Sleep(3 * time.Second); !heard("flooder", small) {
+		if time.Sleep(1100 * time.Millisecond); !heard("flooder", small) {
 			t.Error("it is not heard after it has stopped")
 		}
 

@@ -16,11 +16,11 @@ import (
 // small, since everyone else's messages queue behind it.
 const (
 	gossipPerSecond = 250
-	gossipBurst     = 512
+	gossipBurst     = 256
 	gossipUnit      = 4 << 10
 	// A node keeps below its own ration, since the network bunches messages.
 	ownPerSecond = 200
-	ownBurst     = 320
+	ownBurst     = 128
 )
 
 // rations limit each member's gossip.
