@@ -102,17 +102,18 @@ func TestResourcesLevelOff(t *testing.T) {
 		}
 		time.Sleep(500 * time.Millisecond) // the pace of the workload
 	}
-	// The first quarter is left for caches to fill. Between the second and the last, each of
-	// the two nodes is started dozens of times, so one leak for each start is far over the slack.
+	// The last quarter is held against an earlier one: for memory the third, since the ledger's caches
+	// take the first half to fill. Since the second there are dozens of starts, so one leak for each shows.
 	for i, all := range samples {
 		for _, resource := range []struct {
 			name  string
 			of    func(client.Usage) int64
+			since int
 			slack int64
 		}{
-			{"memory", func(u client.Usage) int64 { return u.Memory }, 16 * mib},
-			{"goroutines", func(u client.Usage) int64 { return int64(u.Goroutines) }, 8},
-			{"descriptors", func(u client.Usage) int64 { return int64(u.Descriptors) }, 8},
+			{"memory", func(u client.Usage) int64 { return u.Memory }, 2, 8 * mib},
+			{"goroutines", func(u client.Usage) int64 { return int64(u.Goroutines) }, 1, 8},
+			{"descriptors", func(u client.Usage) int64 { return int64(u.Descriptors) }, 1, 8},
 		} {
 			var medians []int64
 			for quarter := range slices.Chunk(all[len(all)%4:], len(all)/4) {
@@ -124,7 +125,7 @@ func TestResourcesLevelOff(t *testing.T) {
 				medians = append(medians, values[len(values)/2])
 			}
 			t.Logf("node %d, %s, median of each quarter of %d samples: %v", i, resource.name, len(all), medians)
-			if medians[1] == 0 || medians[3] > medians[1]+resource.slack {
+			if medians[1] == 0 || medians[3] > medians[resource.since]+resource.slack {
 				t.Errorf("node %d: %s still grow", i, resource.name)
 			}
 		}
