@@ -78,7 +78,7 @@ linters:
           list-mode: lax
           files: ["${config-path}/p2p/**"]
           deny: *project
-          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, &p2p github.com/surety-store/surety/p2p]
+          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, github.com/surety-store/surety/internal/port, &p2p github.com/surety-store/surety/p2p]
         rules:
           list-mode: lax
           files: ["${config-path}/bond/**", "!${config-path}/bond/chain/**"]

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
 )
@@ -80,7 +81,10 @@ func TestAFewLiarsCannotMakeAValidatorTrail(t *testing.T) {
 
 func TestNoPeerTakesEverySlot(t *testing.T) {
 	s := newSlots(3, 2)
-	if !s.take("a") || !s.take("a") || s.take("a") || !s.take("b") || s.take("c") {
+	for _, p := range []peer.ID{"a", "a", "a", "b", "c"} {
+		s.take(p)
+	}
+	if s.held["a"] != 2 || s.held["b"] != 1 || s.held["c"] != 0 {
 		t.Fatalf("slots are held so: %v", s.held)
 	}
 	if s.release("b"); !s.take("c") || len(s.held) != 2 {
