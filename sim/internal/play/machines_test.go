@@ -13,7 +13,7 @@ import (
 
 // alone returns a fault on one running node, which is in no channel.
 func alone(t *testing.T) *act {
-	p := &play{Scenario: &scenario.Scenario{Members: 1}, roles: map[*cluster.Node]*role{}}
+	p := &play{Scenario: &scenario.Scenario{Members: 1}, show: t.Context(), roles: map[*cluster.Node]*role{}}
 	p.cluster = &cluster.Cluster{Dir: t.TempDir(), Links: link.New(1)}
 	t.Cleanup(func() { _ = p.cluster.Close() })
 	n, err := p.cluster.Add(t.Context(), "member-1")
