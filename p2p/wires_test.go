@@ -98,6 +98,8 @@ type wire struct {
 	packets []packet
 	closed  bool
 	news    signal
+	dropped chan struct{} // closed when its reader hangs up
+	drop    func()
 }
 
 type packet struct {
@@ -105,7 +107,11 @@ type packet struct {
 	due  time.Time
 }
 
-func newWire() *wire { return &wire{news: newSignal()} }
+func newWire() *wire {
+	w := &wire{news: newSignal(), dropped: make(chan struct{})}
+	w.drop = sync.OnceFunc(func() { close(w.dropped) })
+	return w
+}
 
 func (w *wire) change(fn func()) {
 	w.mu.Lock()
@@ -146,13 +152,21 @@ func (c *wireConn) Read(p []byte) (int, error) {
 			<-c.in.news
 		}
 	}
-	time.Sleep(time.Until(c.arriving.due))
+	// A close must not wait for the clock, which stands still while others wait for that close on a mutex.
+	if wait := time.Until(c.arriving.due); wait > 0 {
+		select {
+		case <-time.After(wait):
+		case <-c.in.dropped:
+			return 0, net.ErrClosed
+		}
+	}
 	n := copy(p, c.arriving.data)
 	c.arriving.data = c.arriving.data[n:]
 	return n, nil
 }
 
 func (c *wireConn) Close() error {
+	c.in.drop()
 	for _, w := range []*wire{c.in, c.out} {
 		w.change(func() { w.closed = true })
 	}
