@@ -62,8 +62,12 @@ func askerOf(ctx context.Context, src Source) asker {
 		return lazily(ctx, r.Block)
 	}
 	return func(w Want) promise {
-		if hash, err := multihash.Decode(w.CID.Hash()); err == nil && hash.Code == multihash.IDENTITY {
-			return kept(Block{w.CID, hash.Digest})
+		if b, ok := Inline(w.CID); ok {
+			return kept(b)
+		}
+		if near, ok := src.(NearSource); ok {
+			near.Prefetch(w)
+			return func() (Block, error) { return near.Load(ctx, w) }
 		}
 		answer := src.Ask(w)
 		return func() (Block, error) {
@@ -81,6 +85,18 @@ func askerOf(ctx context.Context, src Source) asker {
 			}
 		}
 	}
+}
+
+// Inline returns the block that an identity CID contains.
+func Inline(id cid.Cid) (Block, bool) {
+	if id.Prefix().MhType != multihash.IDENTITY {
+		return Block{}, false
+	}
+	hash, err := multihash.Decode(id.Hash())
+	if err != nil {
+		return Block{}, false
+	}
+	return Block{id, hash.Digest}, true
 }
 
 // lazily reads local blocks only when they are due: reading ahead would push
