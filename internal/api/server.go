@@ -90,6 +90,9 @@ func (s *Server) Run(ctx context.Context) error {
 	s.routeFeeds(api)
 	s.routeTasks(api)
 	s.routeKachery(api)
+	s.routeGateway(api)
+	s.routeDistribution(api)
+	s.routeIPFS(api)
 
 	base, stop := context.WithCancelCause(context.WithoutCancel(ctx))
 	server := &http.Server{

@@ -31,7 +31,9 @@ type Node struct {
 	ID           string
 	// Within, if set, is a command that runs each of the node's, as in a network namespace.
 	Within []string
-	port   int
+	// Flags are added to those of `surety run`.
+	Flags []string
+	port  int
 	*Process
 }
 
@@ -85,6 +87,7 @@ func (n *Node) Start(ctx context.Context) (err error) {
 	}
 	cmd := n.Command(context.WithoutCancel(ctx), "run",
 		"--listen", fmt.Sprintf("/ip4/127.0.0.1/tcp/%d", n.port), "--listen", fmt.Sprintf("/ip4/127.0.0.1/udp/%d/quic-v1", n.port))
+	cmd.Args = append(cmd.Args, n.Flags...)
 	if n.Process, err = Spawn(cmd, filepath.Join(n.Home, "node.log")); err != nil {
 		return err
 	}
