@@ -21,8 +21,8 @@ const (
 	maxFlights = 4096
 	// slowAnswer is the delay past which a link's window shrinks.
 	slowAnswer = time.Second
-	// overdue is the delay past which an idle link asks for the block too.
-	overdue = 2 * time.Second
+	// readmitAfter is how long the source rule's answer is taken to hold.
+	readmitAfter = time.Second
 )
 
 // link is a session's stream to one source. The session's lock guards it.
@@ -32,6 +32,9 @@ type link struct {
 	window    int
 	bytes     int      // of flights
 	flights   []flight // asked for, in the order of their answers
+	began     time.Time
+	heard     time.Time // when the stream opened, or last gave an answer
+	brisk     bool      // its last answer was not slow
 	delivered bool
 	ended     bool
 }
@@ -57,6 +60,9 @@ func (l *link) run(ctx context.Context) error {
 			return err
 		}
 	}
+	n.mu.Lock()
+	l.heard = time.Now()
+	n.mu.Unlock()
 	asking := make(chan error, 1)
 	go func() {
 		err := l.ask(c)
@@ -98,7 +104,14 @@ func (l *link) await(ready func() bool) bool {
 
 func (l *link) ask(c *stream.Conn) error {
 	var batch []request
+	admitted := l.began
 	for l.await(func() bool { batch = l.take(batch[:0]); return len(batch) > 0 }) {
+		if time.Since(admitted) > readmitAfter {
+			if err := l.session.svc.admit(l.source); err != nil {
+				return err
+			}
+			admitted = time.Now()
+		}
 		if err := stream.Send(c, batch...); err != nil {
 			return err
 		}
@@ -106,11 +119,14 @@ func (l *link) ask(c *stream.Conn) error {
 	return nil
 }
 
-// take fills the link's window from the queue. An idle link that finds
-// nothing there takes on what is overdue at others.
+// take fills the link's window: with what a stalled link owes, and then from
+// the queue. An idle link that finds nothing there takes on what is overdue at others.
 func (l *link) take(batch []request) []request {
 	n, now := l.session, time.Now()
 	room := func() bool { return l.bytes < l.window && len(l.flights) < maxFlights }
+	n.noteStalls(now)
+	lagging := l.lagging(now)
+	yields := func(w *wanted) bool { return lagging && !w.done && (now.Sub(l.began) < headStart || n.served(w, now)) }
 	fly := func(w *wanted) bool {
 		if w.done || slices.Contains(w.lacking, l.peer) {
 			return false
@@ -122,8 +138,17 @@ func (l *link) take(batch []request) []request {
 		batch = append(batch, request{Block: w.CID.Bytes()})
 		return true
 	}
+	for _, other := range n.links {
+		if l.brisk && !lagging && other.stalled(now) {
+			for _, f := range other.flights {
+				if room() && f.flying == 1 {
+					fly(f.wanted)
+				}
+			}
+		}
+	}
 	var passed []*wanted
-	for len(n.queue) > 0 && room() {
+	for len(n.queue) > 0 && room() && !yields(n.queue[0]) {
 		if w := n.queue[0]; !fly(w) && !w.done {
 			passed = append(passed, w)
 		}
@@ -136,7 +161,7 @@ func (l *link) take(batch []request) []request {
 	if len(l.flights) == 0 {
 		for _, other := range n.links {
 			for _, f := range other.flights {
-				if other != l && room() && now.Sub(f.asked) > overdue {
+				if other != l && room() && now.Sub(f.asked) > overdue && !yields(f.wanted) {
 					fly(f.wanted)
 				}
 			}
@@ -178,6 +203,8 @@ func (l *link) settle(f flight, block cas.Block, found bool) {
 	l.flights[0] = flight{}
 	l.flights = l.flights[1:]
 	l.bytes -= f.Size
+	l.heard, l.brisk = time.Now(), time.Since(f.sent) <= slowAnswer
+	n.svc.stalls.forget(l.peer)
 	switch {
 	case !found:
 		f.lacking = append(f.lacking, l.peer)
@@ -188,10 +215,10 @@ func (l *link) settle(f flight, block cas.Block, found bool) {
 	}
 	if found {
 		l.delivered = true
-		if time.Since(f.sent) > slowAnswer {
-			l.window = max(l.window-f.Size, firstWindow/2)
-		} else {
+		if l.brisk {
 			l.window = min(l.window+f.Size, maxWindow)
+		} else {
+			l.window = max(l.window-f.Size, firstWindow/2)
 		}
 	}
 	n.land(f.wanted)

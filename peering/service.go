@@ -10,6 +10,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -62,6 +63,7 @@ type Service struct {
 	dir     string
 
 	bans     *bans
+	stalls   stalls
 	alerts   *alertLimits
 	duties   *duties
 	jobs     jobs
@@ -93,6 +95,7 @@ func New(c Config) *Service {
 		account:  bond.AccountOf(c.Account),
 		channel:  c.Ledger.ID().String(),
 		bans:     newBans(),
+		stalls:   stalls{last: map[peer.ID]time.Time{}},
 		alerts:   newAlertLimits(),
 		duties:   newDuties(),
 		jobs:     jobs{active: map[cid.Cid]*job{}},

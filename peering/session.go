@@ -41,6 +41,7 @@ type finder func(ctx context.Context, add func(source))
 type wanted struct {
 	cas.Want
 	answer  chan cas.Answer
+	since   time.Time
 	done    bool
 	flying  int       // links that have asked for it and wait
 	asked   time.Time // when one last did
@@ -49,12 +50,14 @@ type wanted struct {
 
 // session is a cas.Source that spreads requests over every source it finds.
 // It ends, failing all that is still wanted, when no source has some block.
+// While nothing is wanted it does nothing, and may stay open for any time.
 type session struct {
 	svc     *Service
 	subject string // what is fetched, for errors
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
 	changed chan struct{} // tells steer to look again
+	asked   chan struct{} // tells watch that something is wanted
 
 	mu       sync.Mutex
 	wake     *sync.Cond // tells links to look again
@@ -62,22 +65,24 @@ type session struct {
 	links    map[peer.ID]*link
 	troubles troubles
 	brokeAt  time.Time // when a source that had delivered last failed
+	lost     bool      // a source was dropped since the last search
 	err      error
 }
 
 // newSession starts to look for sources. The reserve, if any, is used only
 // when the others run out.
 func (s *Service) newSession(ctx context.Context, subject string, find finder, reserve *source) *session {
-	n := &session{svc: s, subject: subject, changed: make(chan struct{}, 1), links: map[peer.ID]*link{}}
+	n := &session{svc: s, subject: subject, changed: make(chan struct{}, 1), asked: make(chan struct{}, 1), links: map[peer.ID]*link{}}
 	n.wake = sync.NewCond(&n.mu)
 	ctx, n.cancel = context.WithCancel(ctx)
 	n.workers.Go(func() { n.fail(n.steer(ctx, find, reserve)) })
+	n.workers.Go(func() { n.watch(ctx) })
 	return n
 }
 
 // Ask implements cas.Source.
 func (n *session) Ask(want cas.Want) <-chan cas.Answer {
-	w := &wanted{Want: want, answer: make(chan cas.Answer, 1)}
+	w := &wanted{Want: want, answer: make(chan cas.Answer, 1), since: time.Now()}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.err != nil {
@@ -88,6 +93,7 @@ func (n *session) Ask(want cas.Want) <-chan cas.Answer {
 	if len(n.links) == 0 {
 		n.poke()
 	}
+	signal(n.asked)
 	n.wake.Broadcast()
 	return w.answer
 }
@@ -112,30 +118,38 @@ func (n *session) poke() { signal(n.changed) }
 // steer finds sources, again whenever they run out, until it is hopeless.
 func (n *session) steer(ctx context.Context, find finder, reserve *source) error {
 	add := func(src source) { n.add(ctx, src) }
-	tick := time.NewTicker(retryEvery)
-	defer tick.Stop()
-	find(ctx, add)
+	var searched time.Time
+	search := func() {
+		n.mu.Lock()
+		n.lost = false
+		n.mu.Unlock()
+		find(ctx, add)
+		searched = time.Now()
+	}
+	search()
 	for ctx.Err() == nil {
 		n.mu.Lock()
 		block, starved := n.starved()
 		hope := time.Since(n.brokeAt) < patience
+		stuck := n.lost && time.Since(searched) > overdue && n.allLagging()
 		n.mu.Unlock()
 		switch {
+		case !starved && stuck:
+			search()
 		case !starved:
 			select {
 			case <-n.changed:
-			case <-tick.C:
-				n.wake.Broadcast() // an idle link may now take over from a slow one
 			case <-ctx.Done():
 			}
 		case reserve != nil:
 			add(*reserve)
 			reserve = nil
+		case searched.Before(block.since): // streams that idled out can simply be opened again
+			search()
 		case !hope:
 			return n.verdict(block)
 		default:
-			// Look at once: a stream that idled out can simply be opened again.
-			find(ctx, add)
+			search()
 			stream.Sleep(ctx, retryEvery)
 		}
 	}
@@ -202,7 +216,7 @@ func (n *session) add(ctx context.Context, src source) {
 	case src.conn != nil && n.links[src.peer] != nil:
 		// The uploader is a source already, and has nothing more to give.
 	case n.err == nil && n.links[src.peer] == nil && (len(n.links) < maxLinks || src.conn != nil):
-		l := &link{source: src, session: n, window: firstWindow}
+		l := &link{source: src, session: n, window: firstWindow, began: time.Now()}
 		n.links[src.peer] = l
 		n.workers.Go(func() { n.drop(l, l.run(ctx)) })
 	}
@@ -213,6 +227,7 @@ func (n *session) drop(l *link, cause error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	delete(n.links, l.peer)
+	n.lost = true
 	for _, f := range slices.Backward(l.flights) {
 		n.land(f.wanted)
 	}
