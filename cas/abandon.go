@@ -11,5 +11,8 @@ func (s *Store) Abandon(id cid.Cid, channel string) error {
 	}
 	defer unlock()
 	_, err := s.dropPartial(name)
+	if err == nil {
+		_, err = s.dropPartial(name + graphSuffix)
+	}
 	return err
 }

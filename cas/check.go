@@ -156,7 +156,14 @@ func (c *checker) check(ctx context.Context, id cid.Cid, name string) error {
 }
 
 // checkItem checks the item's own blocks and returns its entries, if it is a folder.
+// A graph is checked as one item.
 func (c *checker) checkItem(ctx context.Context, id cid.Cid) ([]Entry, error) {
+	if c.root.Object.Graph {
+		return nil, walkBlocks(ctx, c.block, id, func(b Block) error {
+			c.meter.add(len(b.data))
+			return nil
+		})
+	}
 	it, err := c.item(id)
 	if err != nil {
 		return nil, err

@@ -21,6 +21,9 @@ const exportPrefix = ".surety-export-"
 // exists, the error is fault.Invalid and wraps fs.ErrExist, unless o.Overwrite
 // is set; even then only a folder replaces a folder.
 func (s *Store) Export(ctx context.Context, p Place, dest string, o ExportOptions) error {
+	if err := p.unpackable(); err != nil {
+		return err
+	}
 	r, err := s.Reader(p.Root.CID, AnyChannel)
 	if err != nil {
 		return err
@@ -29,7 +32,7 @@ func (s *Store) Export(ctx context.Context, p Place, dest string, o ExportOption
 	if p.Dir && p.CID != p.Root.CID {
 		u.meter.total = -1
 	}
-	return s.export(u, dest, p.Dir, o.Overwrite, func(path string) error { return u.unpack(ctx, p, path) })
+	return s.export(u, dest, p.Dir, o.Overwrite, func(path string) error { return p.advise(u.unpack(ctx, p, path)) })
 }
 
 // Part is an entry of a folder that ExportParts puts together.

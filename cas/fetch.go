@@ -33,6 +33,10 @@ func fetchName(id cid.Cid, channel string) string {
 	return fetchPrefix + hex.EncodeToString(root[:]) + "." + hex.EncodeToString(scope[:16])
 }
 
+// graphSuffix ends the name of a graph's partial fetch, which must not take over
+// the records of an attempt at the same CID as a file or tree.
+const graphSuffix = ".graph"
+
 // fetchLock returns the key that all fetches of one CID take turns on.
 func fetchLock(name string) string {
 	key, _, _ := strings.Cut(name, ".")
@@ -47,7 +51,7 @@ func shorten(id cid.Cid) shortID {
 	return shortID(sum[:])
 }
 
-// Fetch brings a whole file or tree into the store under its own CID, and
+// Fetch brings a whole object into the store under its own CID, and
 // returns once it would survive a power cut. It asks only for the blocks that
 // it finds neither in an earlier attempt nor intact in an object of the same
 // channel, so it also resumes, and mends a damaged object. An error of the
@@ -57,6 +61,9 @@ func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOption
 		return Object{}, err
 	}
 	name := fetchName(id, o.Hold.Channel)
+	if o.Graph {
+		name += graphSuffix
+	}
 	unlock, err := s.busy.lock(ctx, fetchLock(name))
 	if err != nil {
 		return Object{}, err
@@ -240,6 +247,9 @@ func (f *fetch) keep(b Block) error {
 func (f *fetch) ownView() view { return view{s: f.s, root: rootRecord{Set: f.set}, deep: true} }
 
 func (f *fetch) run(ctx context.Context, id cid.Cid) (Object, error) {
+	if f.opts.Graph && id.Defined() {
+		return f.fetchGraph(ctx, id)
+	}
 	top, err := f.asker(ctx).first(id)
 	switch {
 	case err != nil:

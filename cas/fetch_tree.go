@@ -42,10 +42,7 @@ func (f *fetch) fetchTree(ctx context.Context, top loaded) (Object, error) {
 	for _, l := range top.Node.Links {
 		declared = min(declared+l.DAGSize, unixfs.MaxSize)
 	}
-	if err := f.opts.within(0, declared); err != nil {
-		return Object{}, err
-	}
-	f.meter.total = declared
+	f.meter.total = declared // only a hint: nothing holds a folder's author to it
 	t := &treeFetch{fetch: f, storing: make(chan struct{}, workers()), seen: map[shortID]tally{}}
 	if err := t.gather(ctx, top); err != nil {
 		return Object{}, err

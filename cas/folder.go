@@ -7,6 +7,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
+	"github.com/surety-store/surety/cas/internal/dag"
 	"github.com/surety-store/surety/cas/internal/unixfs"
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -25,6 +26,7 @@ const (
 // Info says what a CID stands for.
 type Info struct {
 	Dir, Symlink bool
+	Foreign      bool  // a block that is not valid UnixFS; Dir is set too
 	Size         int64 // of a file
 }
 
@@ -36,42 +38,72 @@ type Entry struct {
 
 // Inspect reads one block to tell what id stands for.
 func Inspect(ctx context.Context, src Source, id cid.Cid) (Info, error) {
-	b, err := askerOf(ctx, src).first(id)
+	b, err := Load(ctx, src, id)
 	if err != nil {
 		return Info{}, err
 	}
 	defer b.Release()
-	return Info{Dir: b.IsDir(), Symlink: b.Kind == unixfs.Symlink, Size: b.Size}, nil
+	return b.info()
 }
 
-// Resolve follows path down from root. It does not follow symbolic links.
-// The error is fault.NotFound if a part of the path is missing.
+func (b Block) info() (Info, error) {
+	s, err := b.shape()
+	if err != nil || s.node == nil {
+		return Info{Dir: true, Foreign: true}, err
+	}
+	return Info{Dir: s.node.IsDir(), Symlink: s.node.Kind == unixfs.Symlink, Size: s.node.Size}, nil
+}
+
+// Resolve follows path down from root: through folders, and through the keys and
+// indexes of other blocks to their links. It does not follow symbolic links.
+// The error is fault.NotFound if a part of the path is missing, or if the path
+// ends within a block.
 func Resolve(ctx context.Context, src Source, root cid.Cid, path []string) (cid.Cid, error) {
 	return resolve(askerOf(ctx, src), root, path)
 }
 
 func resolve(ask asker, root cid.Cid, path []string) (cid.Cid, error) {
 	want := firstWant(root)
-	for i, name := range path {
-		where := Name{CID: root, Path: path[:i]}
-		if want.CID.Type() == cid.Raw {
-			return cid.Undef, fault.NotFound.Errorf("there is no %q in %q, which is not a folder", name, where)
-		}
-		dir, err := ask(want).load()
+	for i := 0; i < len(path); {
+		next, parts, err := follow(ask, want, Name{CID: root, Path: path[:i]}, path[i:])
 		if err != nil {
 			return cid.Undef, err
 		}
-		if dir.Release(); !dir.IsDir() {
-			return cid.Undef, fault.NotFound.Errorf("there is no %q in %q, which is not a folder", name, where)
-		}
-		if want, err = findEntry(ask, dir, unixfs.Position{}, name); err != nil {
-			return cid.Undef, err
-		}
-		if !want.CID.Defined() {
-			return cid.Undef, fault.NotFound.Errorf("there is no %q in %q", name, where)
-		}
+		want, i = next, i+parts
 	}
 	return want.CID, nil
+}
+
+// follow takes the link of one block or folder that path begins with, and
+// returns how many parts of path that took.
+func follow(ask asker, from Want, where Name, path []string) (next Want, parts int, _ error) {
+	noFolder := fault.NotFound.Errorf("there is no %q in %q, which is not a folder", path[0], where)
+	if from.CID.Type() == cid.Raw {
+		return Want{}, 0, noFolder
+	}
+	b, err := ask(from)()
+	if err != nil {
+		return Want{}, 0, err
+	}
+	defer b.Release()
+	dir, err := kept(b).load()
+	switch {
+	case err != nil:
+		id, parts, err := dag.Follow(b.id, b.data, path)
+		if err == nil && parts == 0 {
+			err = fault.NotFound.Errorf("there is no link at %q in %q\nread that block with `surety cat`", strings.Join(path, "/"), where)
+		}
+		if err != nil {
+			return Want{}, 0, err
+		}
+		return linkWant(b.id, id), parts, nil
+	case !dir.IsDir():
+		return Want{}, 0, noFolder
+	}
+	if next, err = findEntry(ask, dir, unixfs.Position{}, path[0]); err == nil && !next.CID.Defined() {
+		err = fault.NotFound.Errorf("there is no %q in %q", path[0], where)
+	}
+	return next, 1, err
 }
 
 // findEntry returns the zero Want if dir has no entry of that name.

@@ -6,7 +6,7 @@ import (
 	"github.com/surety-store/surety/internal/codec"
 )
 
-// Object describes a whole file or tree.
+// Object describes a whole file, tree or graph.
 type Object struct {
 	CID      cid.Cid `cbor:"1,keyasint"`
 	Dir      bool    `cbor:"2,keyasint"`
@@ -14,6 +14,10 @@ type Object struct {
 	Manifest SHA1    `cbor:"4,keyasint"` // zero without pages
 	Size     int64   `cbor:"5,keyasint"` // bytes of the file, or of all files of the tree, repeats counted
 	DAGSize  int64   `cbor:"6,keyasint"` // bytes of all blocks, repeats counted, without the manifest
+	// Graph is set, along with Dir, for a DAG that has a block that is not valid
+	// UnixFS, and for a lone symbolic link. Its DAGSize counts each block once,
+	// and its Size is that or the size of its largest file, whichever is more.
+	Graph bool `cbor:"7,keyasint,omitempty"`
 }
 
 // URI returns sha1://H/label[?manifest=M] for a file and ipfs://CID for a
@@ -69,7 +73,7 @@ type Held struct {
 // The total is negative while unknown. A Progress may be nil.
 type Progress func(done, total int64)
 
-// PutOptions are the options of Put and PutStream.
+// PutOptions are the options of Put, PutCAR and their forms for streams.
 type PutOptions struct {
 	// Hold is added to the object. With the reason Shared, Put indexes the
 	// file or tree where it lies and copies nothing.
@@ -87,6 +91,9 @@ type FetchOptions struct {
 	// The fetch ends with fault.Refused as soon as the declared or received
 	// bytes pass these. A negative value is no limit; zero is a limit.
 	MaxSize, MaxDAGSize int64
+	// Graph says that the object is a graph. If the content is not as this
+	// says, either way, the fetch ends with fault.Invalid.
+	Graph bool
 	// Check, if set, runs when all is verified and hashed, before the object
 	// gets its final name. Its error drops the data and ends the fetch.
 	Check    func(Object) error

@@ -21,6 +21,9 @@ import (
 // sha1/, and folders under trees/. The files are read-only, and last until the
 // object is released. Folders, and copies of what lies in a bucket, last until Collect.
 func (s *Store) Path(ctx context.Context, p Place) (path string, err error) {
+	if err := p.unpackable(); err != nil {
+		return "", err
+	}
 	err = s.inView(p.Root.CID, AnyChannel, func(v view) error {
 		it, err := v.item(p.CID)
 		switch {
@@ -41,7 +44,7 @@ func (s *Store) Path(ctx context.Context, p Place) (path string, err error) {
 		return err
 	})
 	if err != nil {
-		return "", s.space.explain(err)
+		return "", p.advise(s.space.explain(err))
 	}
 	return path, nil
 }

@@ -35,8 +35,12 @@ func (s *Store) Reader(root cid.Cid, channel string) (*Reader, error) {
 // Block reads and checks a block: by its CRC32C in the store, and by its hash
 // outside. The error is fault.NotFound for a block that is not the object's,
 // fault.Corrupt for rot, a missing file or a shared file that has changed, and
-// fault.Unavailable while the store's bucket is out of reach.
+// fault.Unavailable while the store's bucket is out of reach. Any identity CID
+// gives the block that it contains.
 func (r *Reader) Block(id cid.Cid) (Block, error) {
+	if b, ok := Inline(id); ok {
+		return b, nil
+	}
 	for {
 		v := r.view.Load()
 		b, err := v.block(id)
@@ -104,6 +108,9 @@ func (s *Store) inView(root cid.Cid, channel string, fn func(view) error) error 
 func (v view) asker(ctx context.Context) asker { return lazily(ctx, v.block) }
 
 func (v view) item(id cid.Cid) (item, error) {
+	if v.root.Object.Graph {
+		return v.graphItem(id)
+	}
 	it, ok, err := get[item](v.s.db, itemsOf(v.root.Set)+keyOf(id))
 	if err == nil && !ok {
 		err = fault.NotFound.Errorf("%s is not a file or folder of %s", id, v.root.Object.CID)

@@ -13,18 +13,11 @@ import (
 // nodeGuess is the size assumed for a block that holds links. A full node of a file has 50 KiB.
 const nodeGuess = 64 << 10
 
-// Links returns the block's children, in order. The error is fault.Invalid
-// for a block that is not valid UnixFS.
+// Links returns the block's children, in order. The error is fault.Invalid for
+// a block that is malformed, or of a codec whose links cannot be followed.
 func (b Block) Links() ([]Want, error) {
-	n, err := unixfs.Decode(b.id, b.data)
-	if err != nil {
-		return nil, err
-	}
-	wants := make([]Want, len(n.Links))
-	for i, l := range n.Links {
-		wants[i] = childWant(b.id, n, l)
-	}
-	return wants, nil
+	s, err := b.shape()
+	return s.links, err
 }
 
 func firstWant(id cid.Cid) Want {
@@ -32,6 +25,11 @@ func firstWant(id cid.Cid) Want {
 		return Want{CID: id, Size: unixfs.LeafSize}
 	}
 	return Want{CID: id, Size: nodeGuess}
+}
+
+// linkWant asks for a block of which its parent declares no size.
+func linkWant(parent, id cid.Cid) Want {
+	return Want{CID: id, Parent: parent, Size: firstWant(id).Size}
 }
 
 func childWant(parent cid.Cid, n *unixfs.Node, l unixfs.Link) Want {
@@ -130,9 +128,16 @@ func (p promise) load() (loaded, error) {
 }
 
 // first loads the block at which a walk begins.
-func (ask asker) first(id cid.Cid) (loaded, error) {
+func (ask asker) first(id cid.Cid) (loaded, error) { return ask.root(id).load() }
+
+func (ask asker) root(id cid.Cid) promise {
 	if !id.Defined() {
-		return loaded{}, fault.Invalid.Errorf("no CID was given")
+		return func() (Block, error) { return Block{}, fault.Invalid.Errorf("no CID was given") }
 	}
-	return ask(firstWant(id)).load()
+	return ask(firstWant(id))
+}
+
+// Load waits for one block of src.
+func Load(ctx context.Context, src Source, id cid.Cid) (Block, error) {
+	return askerOf(ctx, src).root(id)()
 }

@@ -18,10 +18,15 @@ type PutOptions struct {
 	Local bool   // keep it on the node's machine, and on no channel
 	Name  string // the name in its URI; by default the path's last part
 	Bag   string // a bag's name or number; by default the account's first
+	CAR   bool   // the input is a CAR file: store the DAG in it
+	Root  string // the CID of that DAG; by default the file's one root
 }
 
 func (o PutOptions) query() url.Values {
-	return url.Values{"local": {strconv.FormatBool(o.Local)}, "name": {o.Name}, "bag": {o.Bag}}
+	return url.Values{
+		"local": {strconv.FormatBool(o.Local)}, "name": {o.Name}, "bag": {o.Bag},
+		"car": {strconv.FormatBool(o.CAR)}, "root": {o.Root},
+	}
 }
 
 // Put stores the file or tree at path, which the node reads. It returns when

@@ -166,7 +166,7 @@ func descend(ctx context.Context, src cas.Source, l lead, path []string, use fun
 	if info.Size > l.place.Root.Size || !l.proven && (info.Dir || info.Symlink || l.place.Offset+l.place.Length > info.Size) {
 		return errFalseLead
 	}
-	if !l.place.Page && (len(path) > 0 || !info.Dir) {
+	if whole := len(path) == 0 && (info.Dir || info.Symlink && l.place.Root.Graph); !l.place.Page && !whole {
 		l.place = cas.Place{Root: l.place.Root, CID: id, Dir: info.Dir, Length: info.Size}
 	}
 	return use(l, src)
@@ -197,6 +197,7 @@ func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Sour
 		Hold:       hold,
 		MaxSize:    l.place.Root.Size,
 		MaxDAGSize: l.place.Root.DAGSize,
+		Graph:      l.place.Root.Graph && l.place.Dir,
 		Progress:   progress,
 		Check: func(o cas.Object) error {
 			if !name.CID.Defined() && o.SHA1 != name.SHA1 {
@@ -205,17 +206,25 @@ func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Sour
 			return nil
 		},
 	}
+	id := l.place.CID
+	if options.Graph { // only the whole is known to be one, and its sizes count no repeats
+		id = l.place.Root.CID
+	} else if l.place.Root.Graph {
+		options.MaxDAGSize += 2 * l.place.Length // for the blocks that the file repeats
+	}
 	var object cas.Object
 	var err error
 	if l.place.Page {
 		object, err = s.store.FetchPage(ctx, src, l.place, options)
 	} else {
-		object, err = s.store.Fetch(ctx, src, l.place.CID, options)
+		object, err = s.store.Fetch(ctx, src, id, options)
 	}
 	if err != nil {
 		return cas.Place{}, err
 	}
-	s.advertiseLater(object)
+	if s.advertiseLater(object); id != l.place.CID {
+		return s.store.Locate(cas.Name{CID: l.place.CID}, s.channel)
+	}
 	return wholeOf(object), nil
 }
 

@@ -253,6 +253,7 @@ func (s *Service) pull(ctx context.Context, job *job, c bond.Commitment, find fi
 		Hold:       s.hold(cas.Owed, c.Label),
 		MaxSize:    want.Size,
 		MaxDAGSize: want.DAGSize,
+		Graph:      want.Graph,
 		Check:      func(got cas.Object) error { return matches(got, want) },
 		Progress:   func(done, _ int64) { job.have.Store(done) },
 	})

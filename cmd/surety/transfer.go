@@ -21,8 +21,9 @@ func (a *app) putCommand() *cobra.Command {
 		Short: "Store files, directories or stdin on the channel, and print their URIs",
 		Long: "Store files, directories or stdin on the channel, and print their URIs.\n" +
 			"It returns when two holders have each on disk, or one, with a warning, if only one can be reached.\n" +
-			"Up to 1,000 paths are committed in one step, all or none; with more than one, --json prints an array.",
-		Example: "  surety put scan.nwb\n  surety put *.nwb --bag scans\n  tar c results | surety put - --name results.tar",
+			"Up to 1,000 paths are committed in one step, all or none; with more than one, --json prints an array.\n" +
+			"With --car, a file that is cut short, or has a block missing or wrong, gives exit 6 and nothing is stored.",
+		Example: "  surety put scan.nwb\n  surety put *.nwb --bag scans\n  tar c results | surety put - --name results.tar\n  surety put --car site.car",
 		Args:    takes(1, many),
 		RunE: requestEach(a, several, func(ctx context.Context, c *client.Client, paths []string) ([]client.File, error) {
 			if !several(paths) {
@@ -40,6 +41,8 @@ func (a *app) putCommand() *cobra.Command {
 	bagFlag(c, &o.Bag, "the `BAG` that they go in (default: this account's first)")
 	c.Flags().BoolVar(&o.Local, "local", false, "keep it on this machine only; needs no running node")
 	c.Flags().StringVar(&o.Name, "name", "", "the `NAME` in its URI (default: the file's)")
+	c.Flags().BoolVar(&o.CAR, "car", false, "store the DAG in a CAR file of version 1 or 2, under its own CID")
+	c.Flags().StringVar(&o.Root, "root", "", "with --car, the `CID` of the DAG to store (default: the file's one root)")
 	return c
 }
 

@@ -29,10 +29,12 @@ type HowToPut struct {
 	Name  string `query:"name"`
 	Local bool   `query:"local"`
 	Bag   string `query:"bag" doc:"A name or a number; by default the account's first"`
+	CAR   bool   `query:"car" doc:"The input is a CAR file: store the DAG in it"`
+	Root  string `query:"root" doc:"The CID of that DAG; by default the file's one root"`
 }
 
 func (h HowToPut) options() client.PutOptions {
-	return client.PutOptions{Local: h.Local, Name: h.Name, Bag: h.Bag}
+	return client.PutOptions{Local: h.Local, Name: h.Name, Bag: h.Bag, CAR: h.CAR, Root: h.Root}
 }
 
 type putting struct {

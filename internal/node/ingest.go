@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -30,6 +32,21 @@ const (
 type Input struct {
 	Path   string
 	Stream io.Reader
+
+	car  bool    // it is a CAR file, of which the DAG is stored
+	root cid.Cid // of that DAG, if the user chose it
+}
+
+func (in Input) put(ctx context.Context, store *cas.Store, o cas.PutOptions) (cas.Object, error) {
+	switch {
+	case in.car && in.Stream != nil:
+		return store.PutCARStream(ctx, in.Stream, in.root, o)
+	case in.car:
+		return store.PutCAR(ctx, in.Path, in.root, o)
+	case in.Stream != nil:
+		return store.PutStream(ctx, in.Stream, o)
+	}
+	return store.Put(ctx, in.Path, o)
 }
 
 // label returns the name that the input has in its URI.
@@ -83,6 +100,9 @@ func (t *intake) store(ctx context.Context, inputs []Input, observe Observer) (_
 		if items[i].Label, err = in.label(t.hold.Label); err != nil {
 			return nil, err
 		}
+		if in.car {
+			items[i].Label = strings.TrimSuffix(items[i].Label, ".car")
+		}
 	}
 	meter, err := hashingMeter(inputs, observe.phase("hashing"))
 	if err != nil {
@@ -100,10 +120,8 @@ func (t *intake) store(ctx context.Context, inputs []Input, observe Observer) (_
 			if err := hashing.Err(); err != nil {
 				return err
 			}
-			if in.Stream != nil {
-				items[i].Object, err = t.node.store.PutStream(hashing, in.Stream, o)
-			} else {
-				items[i].Object, err = t.node.store.Put(hashing, in.Path, o)
+			if items[i].Object, err = in.put(hashing, t.node.store, o); err != nil && in.car && len(inputs) > 1 {
+				err = fmt.Errorf("%q: %w", filepath.Base(in.Path), err)
 			}
 			return err
 		})

@@ -68,6 +68,9 @@ func (n *Node) put(ctx context.Context, on string, inputs []Input, o client.PutO
 	if err != nil {
 		return nil, err
 	}
+	if err := markCARs(inputs, o); err != nil {
+		return nil, err
+	}
 	hold := cas.Hold{Reason: cas.Own, Label: o.Name}
 	if c != nil {
 		hold.Channel = c.id
@@ -189,7 +192,7 @@ func (n *Node) Share(ctx context.Context, on, path string, observe Observer) (cl
 
 func describeObject(o cas.Object, label string, holders []peer.ID) client.File {
 	file := client.File{
-		URI: o.URI(label), Size: o.Size, Name: label, Dir: o.Dir,
+		URI: o.URI(label), Size: o.Size, Name: label, Dir: o.Dir && !o.Graph,
 		Holders: withNodes([]string{}, holders...), Bags: []client.BagRef{}, Damaged: []string{},
 	}
 	if !utf8.ValidString(label) {

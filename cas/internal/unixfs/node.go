@@ -12,6 +12,7 @@ import (
 	pb "github.com/ipfs/boxo/ipld/unixfs/pb"
 	"github.com/ipfs/go-cid"
 
+	"github.com/surety-store/surety/cas/internal/dag"
 	"github.com/surety-store/surety/internal/fault"
 )
 
@@ -20,8 +21,6 @@ const (
 	MaxSize = 1 << 56
 	// maxNameLength is four times what most file systems allow.
 	maxNameLength = 1024
-	// maxCIDLength admits an identity hash of 128 bytes, the most that Kubo makes.
-	maxCIDLength = 140
 )
 
 // Kind is what a node stands for.
@@ -84,8 +83,8 @@ func decodeProtobuf(block []byte) (*Node, error) {
 	links := outer.Links()
 	n := &Node{Links: make([]Link, len(links))}
 	for i, l := range links {
-		if l.Cid.ByteLen() > maxCIDLength {
-			return nil, fmt.Errorf("a link's CID is over the limit of %d bytes", maxCIDLength)
+		if l.Cid.ByteLen() > dag.MaxCIDLength {
+			return nil, fmt.Errorf("a link's CID is over the limit of %d bytes", dag.MaxCIDLength)
 		}
 		n.Links[i] = Link{CID: l.Cid, Name: l.Name, DAGSize: int64(min(l.Size, MaxSize))}
 	}
