@@ -61,6 +61,8 @@ func (BlockUploads) kind() actionKind   { return 41 }
 func (Suspend) kind() actionKind        { return 42 }
 func (Reinstate) kind() actionKind      { return 43 }
 func (Slash) kind() actionKind          { return 44 }
+func (RegisterPeer) kind() actionKind   { return 45 }
+func (UnregisterPeer) kind() actionKind { return 46 }
 
 // decoders has the decoder of each action, under its kind.
 var decoders = tabulate(
@@ -108,6 +110,8 @@ var decoders = tabulate(
 	decoderOf[Suspend](),
 	decoderOf[Reinstate](),
 	decoderOf[Slash](),
+	decoderOf[RegisterPeer](),
+	decoderOf[UnregisterPeer](),
 )
 
 type decoder struct {

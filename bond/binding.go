@@ -79,6 +79,7 @@ func checkNode(node peer.ID) error {
 func (l *ledger) bind(m *Member, node peer.ID, validator ValidatorKey) error {
 	if n, known := get[nodeRecord](l.state, keyNodes.node(node)); !known {
 		put(l, keyNodes.node(node), nodeRecord{Account: m.Account})
+		l.unregister(node)
 	} else if n.Account != m.Account {
 		return fault.Refused.Errorf("node %s belongs to account %s: use a new home", node, n.Account)
 	}

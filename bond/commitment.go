@@ -19,7 +19,8 @@ type Commitment struct {
 	Bag    BagID      `cbor:"2,keyasint"`
 	Serial Serial     `cbor:"3,keyasint"`
 	Label  string     `cbor:"4,keyasint"`
-	// Uploader is the upload key: while the object is pending, only this node may push it.
+	// Uploader is the upload key: while the object is pending, only this node
+	// may push it. If it is an IPFS peer, the holders fetch the object from it.
 	Uploader peer.ID  `cbor:"5,keyasint,omitempty"`
 	Deposit  Credit   `cbor:"6,keyasint"`
 	Payer    Account  `cbor:"7,keyasint"`
@@ -174,6 +175,9 @@ func (it Item) check() error {
 type Commit struct {
 	Bag   BagID  `cbor:"1,keyasint,omitempty"` // by default the signer's first
 	Items []Item `cbor:"2,keyasint"`
+	// Source is the upload key instead: one of the signer's IPFS peers, which
+	// must meet the source rule for each item.
+	Source peer.ID `cbor:"3,keyasint,omitzero"`
 }
 
 func (a Commit) check() error {
@@ -191,7 +195,21 @@ func (a Commit) check() error {
 		}
 		named[it.Object.CID] = it.Object
 	}
+	if a.Source != "" {
+		return checkPeer(a.Source)
+	}
 	return nil
+}
+
+func (a Commit) uploader(l *ledger, m Member) (peer.ID, error) {
+	if a.Source == "" {
+		return m.Node, nil
+	}
+	var largest int64
+	for _, it := range a.Items {
+		largest = max(largest, it.Object.Size)
+	}
+	return a.Source, l.ownSource(m, a.Source, largest)
 }
 
 func (a Commit) apply(l *ledger, m Member) error {
@@ -201,6 +219,10 @@ func (a Commit) apply(l *ledger, m Member) error {
 	if why := l.channel.Blocked; why != "" {
 		return fault.Refused.Errorf("the storage lead has blocked all uploads: %q", why)
 	}
+	uploader, err := a.uploader(l, m)
+	if err != nil {
+		return err
+	}
 	bag, err := l.openBag(m, a.Bag)
 	if err != nil {
 		return err
@@ -209,7 +231,7 @@ func (a Commit) apply(l *ledger, m Member) error {
 	var added Usage
 	var deposits Credit
 	for _, it := range a.Items {
-		if fresh, err := l.makeWay(bag, it.Object, m.Node); err != nil {
+		if fresh, err := l.makeWay(bag, it.Object, uploader); err != nil {
 			return err
 		} else if !fresh {
 			continue
@@ -217,7 +239,7 @@ func (a Commit) apply(l *ledger, m Member) error {
 		c := Commitment{Object: it.Object, Bag: bag.ID, Serial: Serial(l.next(keyLastSerial)), Label: it.Label, Payer: m.Account}
 		c.Deposit = l.channel.Settings.StorageRate.times(uint64(c.usage().Bytes))
 		added, deposits = added.plus(c.usage()), deposits.plus(c.Deposit)
-		l.awaitUpload(c, m.Node)
+		l.awaitUpload(c, uploader)
 		l.list(c)
 		for _, k := range c.aliasKeys() {
 			put(l, k, c.Serial)
@@ -296,8 +318,9 @@ func (l *ledger) endPending(c *Commitment) {
 	c.Uploader, c.Expires = "", Deadline{}
 }
 
-// ResetUpload gives pending objects a new upload key, which must be a member's
-// node, and a new expiry. A writer of their bags signs it, or their key, to renew itself.
+// ResetUpload gives pending objects a new upload key and a new expiry. The key
+// is a member's node, or an IPFS peer of the signer's that meets the source
+// rule. A writer of their bags signs it, or the key's member, to renew it.
 type ResetUpload struct {
 	Serials  []Serial `cbor:"1,keyasint"`
 	Uploader peer.ID  `cbor:"2,keyasint"`
@@ -307,11 +330,12 @@ func (a ResetUpload) check() error {
 	if err := checkBatch(len(a.Serials)); err != nil {
 		return err
 	}
-	return checkNode(a.Uploader)
+	return checkPeer(a.Uploader)
 }
 
 func (a ResetUpload) apply(l *ledger, m Member) error {
-	if _, ok := l.byNode(a.Uploader); !ok {
+	_, node := l.byNode(a.Uploader)
+	if _, err := l.ipfsPeer(a.Uploader); !node && err != nil {
 		return fault.NotFound.Errorf("node %s is no member of this channel", a.Uploader)
 	}
 	allowed := map[BagID]bool{}
@@ -320,7 +344,12 @@ func (a ResetUpload) apply(l *ledger, m Member) error {
 		if !ok {
 			return fault.NotFound.Errorf("commitment %d has expired or was deleted: put the object again", n)
 		}
-		if renews := c.Uploader == m.Node && a.Uploader == m.Node; !renews && !allowed[c.Bag] {
+		if !node {
+			if err := l.ownSource(m, a.Uploader, c.Object.Size); err != nil {
+				return err
+			}
+		}
+		if renews := c.Uploader == a.Uploader && (!node || a.Uploader == m.Node); !renews && !allowed[c.Bag] {
 			if _, err := l.writableBag(m, c.Bag); err != nil {
 				return err
 			}

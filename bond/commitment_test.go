@@ -174,7 +174,7 @@ func TestBlockedUploads(t *testing.T) {
 func TestCommitmentsOfABag(t *testing.T) {
 	w := checkedWorld(t, 1)
 	for i, name := range []string{"a", "b", "c", "d"} {
-		w.do(w.owner, Commit{[]BagID{1, 2, 1, 1}[i], []Item{{file(name, 1), name}}})
+		w.do(w.owner, Commit{[]BagID{1, 2, 1, 1}[i], []Item{{file(name, 1), name}}, ""})
 	}
 	for from, want := range map[Serial]string{0: "acd", 1: "acd", 2: "cd", 4: "d", 5: ""} {
 		var labels string

@@ -12,6 +12,7 @@ type EventKind string
 const (
 	Joined           EventKind = "joined"            // Account, Node
 	MemberChanged    EventKind = "member-changed"    // Account, Node
+	PeerChanged      EventKind = "peer-changed"      // Account, Node (its IPFS peer)
 	ProvidersChanged EventKind = "providers-changed" // none: read the active set anew
 	SettingsChanged  EventKind = "settings-changed"  // none
 	BagMoved         EventKind = "bag-moved"         // Bag, whose buckets changed

@@ -26,6 +26,7 @@ func checkInvariants(t tester, store *memory) {
 	a.sanctions()
 	a.members()
 	a.bags(a.commitments())
+	a.peers()
 	a.reports()
 	a.power()
 	for _, e := range list[seenEntry](s, keySeenQueue) {
@@ -34,7 +35,7 @@ func checkInvariants(t tester, store *memory) {
 	equal(t, "store error", s.err, nil)
 	equal(t, "credit held", a.total, a.channel.Issued-a.channel.Burned)
 
-	indexes := []key{keyActive, keyWaiting, keyBagNames, keyHeld, keyContents, keyByCID, keyBySHA1, keyKept, keySelections, keyTimers, keyGrace, keySeen}
+	indexes := []key{keyActive, keyWaiting, keyBagNames, keyHeld, keyContents, keyByCID, keyBySHA1, keyKept, keySelections, keyTimers, keyGrace, keySeen, keyPeersOf}
 	chores := list[chore](s, keyChores)
 	for k := range store.data {
 		void := func(c chore) bool { return c.Purge != nil && bytes.HasPrefix([]byte(k), c.Purge) }
@@ -91,6 +92,17 @@ func (a *audit) members() {
 			if armed || len(list[OpenReport](a.state, keyReports.id(m.Account))) == 0 {
 				derive(a, m.timer().key(), m.timer())
 			}
+		}
+	}
+}
+
+func (a *audit) peers() {
+	for _, r := range list[peerRecord](a.state, keyPeers) {
+		if p := r.Peer; r.Ended == 0 {
+			derive(a, keyPeersOf.id(p.Account).node(p.Peer), p.Peer)
+			_, node := get[nodeRecord](a.state, keyNodes.node(p.Peer))
+			a.require(!node, "a node is registered as an IPFS peer", p)
+			a.require(a.member(p.Account).State != StateRemoved, "IPFS peer of a member that is gone", p)
 		}
 	}
 }

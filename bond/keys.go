@@ -32,6 +32,8 @@ const (
 	keyActive     key = "a" // account: seat
 	keyWaiting    key = "w" // account: Account, for candidates and the suspended
 	keyInvites    key = "i" // invite key: Invitation
+	keyPeers      key = "u" // IPFS peer: peerRecord
+	keyPeersOf    key = "U" // account, IPFS peer: peer.ID, while it is registered
 
 	keyBuckets     key = "k" // bucket: Bucket
 	keyBags        key = "b" // bag: Bag

@@ -27,6 +27,7 @@ const (
 	maxReason     = 1024    // bytes
 	maxMetadata   = 4096    // bytes
 	maxWriters    = 256     // of one bag
+	maxPeers      = 16      // IPFS peers of one account
 
 	// These keep the sum of all loads within 63 bits.
 	maxBuckets       = 1024

@@ -146,6 +146,9 @@ func (l *ledger) expel(m Member, force bool) error {
 			l.appoint(lead, l.channel.Owner)
 		}
 	}
+	for _, id := range list[peer.ID](l.state, keyPeersOf.id(m.Account)) {
+		l.unregister(id)
+	}
 	l.voidAcceptances(m.Node)
 	l.save(m)
 	return nil

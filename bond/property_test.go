@@ -51,7 +51,7 @@ func TestRandomHistories(t *testing.T) {
 		if oneOf(h, true, false) {
 			moves = append(moves,
 				h.enter, h.promote, h.promote, h.bond, h.bond, h.withdraw, h.accuse, h.accuse, h.accuse, h.retract, h.wait,
-				h.govern, h.govern, h.expel, h.recover, h.doubleSign, h.replay, h.sanction, h.sanction, h.revive, h.introduce,
+				h.govern, h.govern, h.expel, h.recover, h.doubleSign, h.replay, h.sanction, h.sanction, h.revive, h.introduce, h.vouch,
 			)
 		}
 		for range 40 {
@@ -273,6 +273,24 @@ func (h *history) introduce() {
 	h.try(h.owner, oneOf[Action](h, Appoint{oneOf(h, StorageLead, DistributionLead), a.account}, Permit{a.account, 0, RequestTasks}))
 	h.try(a, Announce{[]string{"/ip4/127.0.0.1/tcp/1"}})
 	h.try(a, NewRegisterFeed(h.id, a.account, testKey(oneOf(h, "feed", "log"))))
+}
+
+// vouch registers a peer whose key may later join as a node.
+func (h *history) vouch() {
+	a := h.pick(func(m Member) bool { return m.Bond > 0 })
+	id := oneOf(h, kubo("shared"), kubo(a.account.String()), a.on("spare 1a").node)
+	if !h.try(a, RegisterPeer{Peer: id}) {
+		return
+	}
+	h.try(a, Commit{h.of(a).Bag, []Item{{Object: file("from Kubo", 10)}}, id})
+	if oneOf(h, false, true) {
+		h.try(oneOf(h, a, h.owner), UnregisterPeer{id})
+	}
+	if oneOf(h, false, true) {
+		for _, p := range h.most() {
+			h.try(p, reportOn(actor{node: id}))
+		}
+	}
 }
 
 func (h *history) wait() {

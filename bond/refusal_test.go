@@ -24,6 +24,7 @@ func TestRefusals(t *testing.T) {
 	bag := w.of(member).Bag
 	w.do(owner, acceptance(owner, 1, stored))
 	w.do(owner, reportOn(candidate))
+	w.do(member, RegisterPeer{Peer: kubo("member")})
 
 	invite, used, soon, fresh := w.invite(RoleMember), w.invite(RoleMember), w.block.Time.add(time.Hour), [32]byte{1}
 	early := newActor("early")
@@ -36,7 +37,7 @@ func TestRefusals(t *testing.T) {
 	sameValidator := stranger
 	sameValidator.validatorKey = owner.validatorKey
 	longCID := must(cid.Cast(append([]byte{1, 0x55, 0, 127}, make([]byte, 127)...)))
-	rsaNode := peer.ID(stored.CID.Hash())
+	noKey := peer.ID(longCID.Hash())
 	const invalid, refused, notFound = fault.Invalid, fault.Refused, fault.NotFound
 
 	for _, c := range []struct {
@@ -108,7 +109,7 @@ func TestRefusals(t *testing.T) {
 		{member, commit(0, cas.Object{CID: stored.CID}), invalid, "needs its SHA-1"},
 		{member, commit(0, cas.Object{CID: stored.CID, Dir: true, SHA1: stored.SHA1}), invalid, "a tree has no"},
 		{member, commit(0, cas.Object{CID: stored.CID, Dir: true, Manifest: stored.SHA1}), invalid, "a tree has no"},
-		{member, Commit{bag, []Item{{file("new", 1), strings.Repeat("a", maxLabel+1)}}}, invalid, "label"},
+		{member, Commit{bag, []Item{{file("new", 1), strings.Repeat("a", maxLabel+1)}}, ""}, invalid, "label"},
 		{member, commit(0, file("new", 1e14-99)), refused, "deposit takes"},
 		{member, commit(0, file("stored", 101)), refused, "remove it first"},
 		{provider, acceptance(provider, 2, stored), notFound, "no commitment 2"},
@@ -135,9 +136,22 @@ func TestRefusals(t *testing.T) {
 		{provider, reportOn(stranger), notFound, "never in this channel"},
 		{owner, reportOn(candidate), refused, "open already"},
 		{provider, Report{candidate.node, "rude", stored.CID, stored.CID}, invalid, "no kind"},
-		{provider, Report{rsaNode, BadBytes, stored.CID, stored.CID}, invalid, "Ed25519"},
+		{provider, Report{kubo("stranger"), BadBytes, stored.CID, stored.CID}, notFound, "never in this channel"},
+		{provider, Report{noKey, BadBytes, stored.CID, stored.CID}, invalid, "libp2p key"},
 		{provider, Report{candidate.node, BadBytes, longCID, stored.CID}, invalid, "over the limit"},
 		{provider, Report{candidate.node, BadBytes, stored.CID, cid.Undef}, invalid, "CID is missing"},
+
+		{member, RegisterPeer{Peer: noKey}, invalid, "libp2p key"},
+		{member, RegisterPeer{kubo("new"), []string{"localhost"}}, invalid, "no multiaddr"},
+		{member, RegisterPeer{Peer: removed.node}, refused, "is or was a node"},
+		{provider, RegisterPeer{Peer: kubo("member")}, refused, "has registered"},
+		{provider, UnregisterPeer{kubo("member")}, refused, "only the owner"},
+		{owner, UnregisterPeer{kubo("new")}, notFound, "no member has registered"},
+		{provider, Report{Accused: kubo("member"), Kind: Unreachable}, refused, "no active provider"},
+		{provider, Commit{Items: []Item{{Object: stored}}, Source: kubo("member")}, refused, "register it first"},
+		{member, Commit{Items: []Item{{Object: stored}}, Source: kubo("member")}, refused, "takes a bond"},
+		{member, Commit{Items: []Item{{Object: stored}}, Source: noKey}, invalid, "libp2p key"},
+		{owner, ResetUpload{[]Serial{1}, kubo("member")}, refused, "register it first"},
 	} {
 		t.Run(c.text, func(t *testing.T) {
 			w.t = t

@@ -9,9 +9,9 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-// Report is an active provider's word on what it saw a node do. Once two
-// thirds of the active providers have an open report of one kind on the node's
-// account, its bond burns for BadBytes, and otherwise it is suspended. Root and
+// Report is an active provider's word on what it saw a node or an IPFS peer do.
+// Once two thirds of the active providers have an open report of one kind on its
+// account, the bond burns for BadBytes, and otherwise it is suspended. Root and
 // Block are for the record, and only BadBytes needs a Block.
 type Report struct {
 	Accused peer.ID    `cbor:"1,keyasint"`
@@ -24,7 +24,7 @@ func (a Report) check() error {
 	if a.Kind != BadBytes && a.Kind != MissingData && a.Kind != Unreachable {
 		return fault.Invalid.Errorf("%.80q is no kind of report", a.Kind)
 	}
-	if err := checkNode(a.Accused); err != nil {
+	if err := checkPeer(a.Accused); err != nil {
 		return err
 	}
 	if a.Root.Defined() {
@@ -42,11 +42,24 @@ func (a Report) apply(l *ledger, signer Member) error {
 	if err := activeOnly(signer, "report"); err != nil {
 		return err
 	}
-	n, known := get[nodeRecord](l.state, keyNodes.node(a.Accused))
-	if !known {
+	accounts := l.answering(a.Accused)
+	if len(accounts) == 0 {
 		return fault.NotFound.Errorf("node %s was never in this channel", a.Accused)
 	}
-	accused := l.member(n.Account)
+	var refusals []error
+	for _, account := range accounts {
+		if err := a.file(l, signer, l.member(account)); err != nil {
+			refusals = append(refusals, err)
+		}
+	}
+	if len(refusals) == len(accounts) {
+		return refusals[0]
+	}
+	return nil
+}
+
+// file writes nothing if it refuses.
+func (a Report) file(l *ledger, signer, accused Member) error {
 	k := reportKey(accused.Account, signer.Account, a.Kind)
 	_, repeated := get[OpenReport](l.state, k)
 	switch {

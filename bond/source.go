@@ -22,25 +22,32 @@ func (s *state) bondFor(size int64) (Credit, error) {
 }
 
 // MaySource applies the source rule: a file may be taken from an active or
-// suspended provider, or from a member who may provide files and whose bond is
-// at least BondFor(size). Otherwise it returns fault.Refused, saying how much is lacking.
-func (v View) MaySource(node peer.ID, size int64) error {
-	_, err := find(v, func(s *state) (Member, error) {
-		m, ok := s.byNode(node)
-		if !ok {
-			return m, fault.Refused.Errorf("node %s is no member of this channel", node)
+// suspended provider, or from the node or an IPFS peer of a member who may
+// provide files and whose bond is at least BondFor(size). Otherwise it returns
+// fault.Refused, saying how much is lacking.
+func (v View) MaySource(source peer.ID, size int64) error {
+	_, err := find(v, func(s *state) (struct{}, error) { return struct{}{}, s.maySource(source, size) })
+	return err
+}
+
+func (s *state) maySource(source peer.ID, size int64) error {
+	m, node := s.byNode(source)
+	if m.State == StateActive || m.State == StateSuspended {
+		return nil
+	}
+	if !node {
+		p, err := s.ipfsPeer(source)
+		if err != nil {
+			return fault.Refused.Errorf("node %s is no member of this channel", source)
 		}
-		if m.State == StateActive || m.State == StateSuspended {
-			return m, nil
-		}
-		if err := m.permits(ProvideFiles); err != nil {
-			return m, err
-		}
-		bond, err := s.bondFor(size)
-		if err == nil && m.Bond < bond {
-			err = fault.Refused.Errorf("serving %d bytes takes a bond of %d, and that of node %s is %d short", size, bond, node, bond-m.Bond)
-		}
-		return m, err
-	})
+		m = s.member(p.Account)
+	}
+	if err := m.permits(ProvideFiles); err != nil {
+		return err
+	}
+	bond, err := s.bondFor(size)
+	if err == nil && m.Bond < bond {
+		err = fault.Refused.Errorf("serving %d bytes takes a bond of %d, and that of node %s is %d short", size, bond, m.Node, bond-m.Bond)
+	}
 	return err
 }

@@ -37,7 +37,7 @@ func samples() (txs []Tx) {
 		Ready{},
 		Approve{a.account},
 		Remove{Account: a.account},
-		Commit{5, []Item{{object, "données\xff.bin"}}},
+		Commit{5, []Item{{object, "données\xff.bin"}}, kubo("ada")},
 		acceptance(a, 7, object),
 		Delete{5, Select(7, 8, 9, 300)},
 		Release{[]uint64{1, 2}},
@@ -70,6 +70,8 @@ func samples() (txs []Tx) {
 		Suspend{a.account, "slow"},
 		Reinstate{a.account, "mended"},
 		Slash{a.account, 500, "slow"},
+		RegisterPeer{kubo("ada"), []string{"/ip4/127.0.0.1/tcp/4002"}},
+		UnregisterPeer{kubo("ada")},
 	} {
 		txs = append(txs, signWithNonce(id, a.key, action, g.Time, 5, [16]byte{byte(i)}))
 	}

@@ -76,6 +76,12 @@ func (a actor) binding(channel ChannelID) NodeBinding {
 	return BindNode(channel, a.account, a.nodeKey, a.validatorKey)
 }
 
+// kubo returns the ID of an IPFS peer with an RSA key, which no node can have.
+func kubo(name string) peer.ID {
+	sum := sha256.Sum256([]byte(name + "'s Kubo"))
+	return peer.ID("\x12\x20" + string(sum[:]))
+}
+
 func testCID(name string) cid.Cid {
 	sum := sha256.Sum256([]byte(name))
 	return must(cid.Cast(append([]byte{1, 0x55, 0x12, 0x20}, sum[:]...)))
