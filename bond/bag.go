@@ -25,6 +25,7 @@ const (
 	MemberBag       BagKind = "member"       // made when its owner joins
 	ProjectBag      BagKind = "project"      // one account's, which can hand it on
 	GroupBag        BagKind = "group"        // the same, with more writers
+	ServiceBag      BagKind = "service"      // the same, with Names, and named like no other service
 )
 
 // firstBagName is the name of each member's first bag.
@@ -32,7 +33,7 @@ const firstBagName = "default"
 
 // BagKinds returns every kind, the static ones first.
 func BagKinds() []BagKind {
-	return []BagKind{ChannelBag, StorageBag, DistributionBag, MemberBag, ProjectBag, GroupBag}
+	return []BagKind{ChannelBag, StorageBag, DistributionBag, MemberBag, ProjectBag, GroupBag, ServiceBag}
 }
 
 func staticKinds() []BagKind { return BagKinds()[:3] }
@@ -40,7 +41,20 @@ func staticKinds() []BagKind { return BagKinds()[:3] }
 func (k BagKind) static() bool { return slices.Contains(staticKinds(), k) }
 
 // made reports whether bags of this kind are made, and deleted, by their owners.
-func (k BagKind) made() bool { return k == ProjectBag || k == GroupBag }
+func (k BagKind) made() bool { return k == ProjectBag || k == GroupBag || k == ServiceBag }
+
+// staticBag returns the one bag of a static kind.
+func (k BagKind) staticBag() (BagID, bool) {
+	i := slices.Index(staticKinds(), k)
+	return BagID(i + 1), i >= 0
+}
+
+func (k BagKind) check() error {
+	if !slices.Contains(BagKinds(), k) {
+		return fault.Invalid.Errorf("%.80q is no kind of bag: use channel, storage, distribution, member, project, group or service", k)
+	}
+	return nil
+}
 
 // Replicas is a number of holders, or one of two words.
 type Replicas int
@@ -104,6 +118,8 @@ type Bag struct {
 	Chore    uint64     `cbor:"11,keyasint,omitempty"` // not zero while a large move or deletion is under way
 	Deleting bool       `cbor:"12,keyasint,omitempty"`
 
+	Distribution []FamilyBucketID `cbor:"13,keyasint,omitempty"` // ascending
+
 	// Holders are the nodes of its buckets' operators that are active.
 	Holders []peer.ID `cbor:"-"`
 	// Copies is how many holders it should have, whether or not there are so many.
@@ -134,9 +150,13 @@ func (b Bag) nameKey() key {
 	return nameKey(b.Name).id(b.Owner)
 }
 
-func checkBagName(name string) error {
+func unfitName(name string) bool {
 	unfit := func(r rune) bool { return r <= ' ' || 0x7f <= r && r <= 0xa0 || r == '/' || r == ':' }
-	if n := utf8.RuneCountInString(name); n > maxName || !utf8.ValidString(name) || strings.ContainsFunc(name, unfit) || strings.Trim(name, "0123456789") == "" {
+	return utf8.RuneCountInString(name) > maxName || !utf8.ValidString(name) || strings.ContainsFunc(name, unfit) || strings.Trim(name, "0123456789") == ""
+}
+
+func checkBagName(name string) error {
+	if unfitName(name) {
 		return fault.Invalid.Errorf("%.80q cannot name a bag: use 1 to %d characters, not all digits, without spaces, slashes or colons", name, maxName)
 	}
 	for _, k := range staticKinds() {
@@ -175,10 +195,19 @@ func (s *state) resolve(b Bag) Bag {
 
 func (s *state) bag(id BagID) Bag { return s.resolve(need[Bag](s, keyBags.bag(id))) }
 
-func (s *state) findBag(id BagID) (Bag, error) {
+// bagRecord is findBag without what resolve fills in.
+func (s *state) bagRecord(id BagID) (Bag, error) {
 	b, ok := get[Bag](s, keyBags.bag(id))
 	if !ok {
 		return b, fault.NotFound.Errorf("there is no bag %d: see `surety bag ls`", id)
+	}
+	return b, nil
+}
+
+func (s *state) findBag(id BagID) (Bag, error) {
+	b, err := s.bagRecord(id)
+	if err != nil {
+		return b, err
 	}
 	return s.resolve(b), nil
 }
@@ -229,14 +258,18 @@ func (l *ledger) use(id BagID, more Usage) {
 	}
 }
 
-// newBag makes and places a bag. With DefaultReplicas it follows its kind's policy.
+// newBag makes, places and distributes a bag. With DefaultReplicas it takes its kind's policy.
 func (l *ledger) newBag(kind BagKind, name string, owner Account, replicas Replicas) BagID {
 	if replicas == DefaultReplicas {
 		replicas = l.channel.Policies[kind]
 	}
 	b := Bag{ID: BagID(l.next(keyLastBag)), Kind: kind, Name: name, Owner: owner, Replicas: replicas}
+	l.followShares(&b)
 	l.saveBag(b)
 	put(l, b.nameKey(), b.ID)
+	if kind == ServiceBag {
+		put(l, keyServices.text(name), b.ID)
+	}
 	l.placeBag(b.ID)
 	return b.ID
 }

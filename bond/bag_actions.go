@@ -7,8 +7,8 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-// CreateBag makes a project or group bag for its signer, under a name that the
-// signer's other bags do not have.
+// CreateBag makes a project, group or service bag for its signer, under a name
+// that the signer's other bags do not have. A service's name goes to whoever asks first.
 type CreateBag struct {
 	Name     string   `cbor:"1,keyasint"`
 	Kind     BagKind  `cbor:"2,keyasint"`
@@ -17,9 +17,13 @@ type CreateBag struct {
 
 func (a CreateBag) check() error {
 	if !a.Kind.made() {
-		return fault.Invalid.Errorf("a bag of the kind %.80q cannot be made: use project or group", a.Kind)
+		return fault.Invalid.Errorf("a bag of the kind %.80q cannot be made: use project, group or service", a.Kind)
 	}
-	if err := checkBagName(a.Name); err != nil {
+	checkName := checkBagName
+	if a.Kind == ServiceBag {
+		checkName = CheckService
+	}
+	if err := checkName(a.Name); err != nil {
 		return err
 	}
 	return a.Replicas.check()
@@ -31,6 +35,11 @@ func (a CreateBag) apply(l *ledger, m Member) error {
 	}
 	if err := l.nameFree(a.Name, m.Account); err != nil {
 		return err
+	}
+	if a.Kind == ServiceBag {
+		if b, err := l.service(a.Name); err == nil {
+			return fault.Refused.Errorf("service %s belongs to account %.12s: choose another name", a.Name, b.Owner)
+		}
 	}
 	l.newBag(a.Kind, a.Name, m.Account, a.Replicas)
 	return nil
@@ -48,7 +57,7 @@ func (l *ledger) nameFree(name string, owner Account) error {
 type UpdateBag struct {
 	Bag      BagID     `cbor:"1,keyasint"`
 	Replicas *Replicas `cbor:"2,keyasint,omitempty"`
-	Allow    []Account `cbor:"3,keyasint,omitempty"` // more writers of a group or static bag
+	Allow    []Account `cbor:"3,keyasint,omitempty"` // more writers of a group, service or static bag
 	Deny     []Account `cbor:"4,keyasint,omitempty"`
 	// Heir may then take the bag with TakeBag. Naming the owner withdraws the offer.
 	Heir Account `cbor:"5,keyasint,omitzero"`
@@ -93,7 +102,7 @@ func (a UpdateBag) apply(l *ledger, m Member) error {
 
 func (a UpdateBag) changeWriters(l *ledger, b *Bag) error {
 	for _, writer := range a.Allow {
-		if b.Kind != GroupBag && !b.Kind.static() {
+		if b.Kind == MemberBag || b.Kind == ProjectBag {
 			return fault.Refused.Errorf("a %s bag has one writer: make a group bag with `surety bag create NAME --kind group`", b.Kind)
 		}
 		if _, err := l.findMember(writer); err != nil {
@@ -152,8 +161,8 @@ func (a TakeBag) apply(l *ledger, m Member) error {
 	return nil
 }
 
-// DeleteBag deletes a project or group bag, and with Force all that is in it.
-// Only its owner signs it. A large bag is Deleting for some blocks.
+// DeleteBag deletes a bag that CreateBag made, and with Force all that is in
+// it. A service's names go with it. Only its owner signs it. A large bag is Deleting for some blocks.
 type DeleteBag struct {
 	Bag   BagID `cbor:"1,keyasint"`
 	Force bool  `cbor:"2,keyasint,omitempty"`
@@ -176,6 +185,11 @@ func (a DeleteBag) apply(l *ledger, m Member) error {
 		return fault.Refused.Errorf("bag %s has %d objects: move them out, or delete them with it by giving --force", b.label(), b.Used.Objects)
 	}
 	l.remove(b.nameKey())
+	if b.Kind == ServiceBag {
+		l.remove(keyServices.text(b.Name))
+		l.purge(keyNames.bag(b.ID))
+		l.emit(Event{Kind: NameChanged, Bag: b.ID})
+	}
 	b.Deleting = true
 	l.saveBag(b)
 	return l.start(chore{From: b.ID}, SelectAll())
@@ -185,6 +199,9 @@ func (a DeleteBag) apply(l *ledger, m Member) error {
 func (l *ledger) dropBag(b Bag) {
 	p := l.placement()
 	p.assign(b, nil)
+	for len(b.Distribution) > 0 && l.err == nil {
+		l.undistribute(&b, l.familyBucket(b.Distribution[0]))
+	}
 	l.remove(keyBags.bag(b.ID))
 }
 
@@ -196,8 +213,8 @@ type SetPolicy struct {
 }
 
 func (a SetPolicy) check() error {
-	if !slices.Contains(BagKinds(), a.Kind) {
-		return fault.Invalid.Errorf("%.80q is no kind of bag: use channel, storage, distribution, member, project or group", a.Kind)
+	if err := a.Kind.check(); err != nil {
+		return err
 	}
 	return a.Replicas.check()
 }
@@ -213,8 +230,8 @@ func (a SetPolicy) apply(l *ledger, m Member) error {
 	}
 	l.channel.Policies = policies
 	l.saveChannel()
-	if i := slices.Index(staticKinds(), a.Kind); i >= 0 {
-		b := l.bag(BagID(i + 1))
+	if id, ok := a.Kind.staticBag(); ok {
+		b := l.bag(id)
 		b.Replicas = a.Replicas
 		l.saveBag(b)
 		l.placeBag(b.ID)

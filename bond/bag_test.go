@@ -36,7 +36,7 @@ func TestBagNames(t *testing.T) {
 	w.refuse(w.owner, CreateBag{"Storage", ProjectBag, 0}, fault.Invalid, "channel's own bags")
 	w.refuse(w.owner, CreateBag{"A", GroupBag, 0}, fault.Refused, "already")
 	w.refuse(w.owner, CreateBag{"default", GroupBag, 0}, fault.Refused, "already")
-	w.refuse(w.owner, CreateBag{"b", MemberBag, 0}, fault.Invalid, "project or group")
+	w.refuse(w.owner, CreateBag{"b", MemberBag, 0}, fault.Invalid, "project, group or service")
 	w.refuse(w.owner, CreateBag{"b", ProjectBag, maxActive + 1}, fault.Invalid, "no number of replicas")
 	w.refuse(w.owner, CreateBag{"b", ProjectBag, -2}, fault.Invalid, "no number of replicas")
 }

@@ -89,7 +89,7 @@ func (l *ledger) bind(m *Member, node peer.ID, validator ValidatorKey) error {
 		return fault.Refused.Errorf("the node's validator key belongs to account %s: use a new home", owner)
 	}
 	if old := m.Node; old != "" && old != node {
-		m.Addrs, m.Full = nil, false
+		m.Addrs, m.Full, m.Live = nil, false, false
 		l.voidAcceptances(old)
 		l.purge(keyRemovals.node(old))
 	}

@@ -217,8 +217,8 @@ func (a UpdateBucket) updated(b Bucket) Bucket {
 
 func (a UpdateBucket) check() error {
 	b := a.updated(Bucket{})
-	if len(b.Metadata) > maxMetadata {
-		return fault.Invalid.Errorf("metadata of %d bytes is over the limit of %d", len(b.Metadata), maxMetadata)
+	if err := checkMetadata(b.Metadata); err != nil {
+		return err
 	}
 	return checkVoucher(b.Voucher)
 }

@@ -170,6 +170,16 @@ func (l *ledger) overtake(bag Bag, items []Item) {
 	}
 }
 
+// choreFor returns the queued chore that is to move or delete c, if there is one.
+func (s *state) choreFor(c Commitment) (chore, bool) {
+	work, _ := get[chore](s, keyChores.number(need[Bag](s, keyBags.bag(c.Bag)).Chore))
+	if work.From != c.Bag || c.Serial > work.Last {
+		return work, false
+	}
+	selection, _ := need[Selection](s, keySelections.number(work.ID)).runs()
+	return work, selection.has(c.Serial)
+}
+
 // Delete takes the selected objects out of a bag, and refunds their deposits.
 // A writer of the bag signs it. Past the first few, they go over the next
 // blocks, while the bag has a Chore. It waits for a large move into or out of

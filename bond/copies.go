@@ -18,8 +18,8 @@ type Removal struct {
 // keptBy is the prefix of the index of what a node is on record for.
 func (s *state) keptBy(node peer.ID) key { return keyKept.node(node).number(s.epoch(node)) }
 
-func without(nodes []peer.ID, node peer.ID) []peer.ID {
-	return slices.DeleteFunc(slices.Clone(nodes), func(n peer.ID) bool { return n == node })
+func without[T comparable](values []T, gone T) []T {
+	return slices.DeleteFunc(slices.Clone(values), func(v T) bool { return v == gone })
 }
 
 // record notes that node has c whole. The caller saves c.

@@ -82,7 +82,7 @@ func (l *ledger) post(m *Member, amount Credit) error {
 // WithdrawBond starts to unlock all of the signer's bond, which stops counting
 // at once. An amount that was unlocking already starts again with it. An
 // active provider cannot withdraw, nor can a node that has an object which its
-// holders still lack; any other provider becomes a member.
+// holders still lack; any other provider becomes a member, as does a distributor.
 type WithdrawBond struct{}
 
 func (WithdrawBond) check() error { return nil }
@@ -100,6 +100,7 @@ func (WithdrawBond) apply(l *ledger, m Member) error {
 	if m.waiting() {
 		l.setState(&m, StateMember)
 	}
+	l.endDistributing(&m)
 	l.withdraw(&m)
 	l.save(m)
 	return nil

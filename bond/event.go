@@ -22,6 +22,7 @@ const (
 	Dismissed        EventKind = "dismissed"         // Node, which has a new Removal, and CID
 	Moved            EventKind = "moved"             // Bag (the new one), CID, Serial
 	Deleted          EventKind = "deleted"           // Bag, CID, Serial; also when it expired
+	NameChanged      EventKind = "name-changed"      // Bag (the service), CID unless the name is gone
 	FeedRegistered   EventKind = "feed-registered"   // Account, Bag
 	Reported         EventKind = "reported"          // Account, Node (the accused), By, Report, CID (the root), Count, Needed
 	Burned           EventKind = "burned"            // Account, Node, Amount, Count, Needed

@@ -27,6 +27,8 @@ func checkInvariants(t tester, store *memory) {
 	a.members()
 	a.bags(a.commitments())
 	a.peers()
+	a.names()
+	a.distribution()
 	a.reports()
 	a.power()
 	for _, e := range list[seenEntry](s, keySeenQueue) {
@@ -35,7 +37,10 @@ func checkInvariants(t tester, store *memory) {
 	equal(t, "store error", s.err, nil)
 	equal(t, "credit held", a.total, a.channel.Issued-a.channel.Burned)
 
-	indexes := []key{keyActive, keyWaiting, keyBagNames, keyHeld, keyContents, keyByCID, keyBySHA1, keyKept, keySelections, keyTimers, keyGrace, keySeen, keyPeersOf}
+	indexes := []key{
+		keyActive, keyWaiting, keyBagNames, keyHeld, keyContents, keyByCID, keyBySHA1, keyKept, keySelections, keyTimers, keyGrace, keySeen,
+		keyPeersOf, keyServices, keyNames, keyOperators, keyDistributed,
+	}
 	chores := list[chore](s, keyChores)
 	for k := range store.data {
 		void := func(c chore) bool { return c.Purge != nil && bytes.HasPrefix([]byte(k), c.Purge) }

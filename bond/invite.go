@@ -54,8 +54,8 @@ func (a Invite) apply(l *ledger, signer Member) error {
 		return fault.Refused.Errorf("the invite would expire at %s, and the ledger's time is %s: check this machine's clock", a.Expires.text(), l.block.Time.text())
 	case a.Expires > l.block.Time.add(s.UnbondPeriod+ledgerLag):
 		return fault.Refused.Errorf("an invite must expire within the unbond-period (%s) of the ledger's time, %s", formatDuration(s.UnbondPeriod), l.block.Time.text())
-	case a.Role == RoleProvider && a.Credit < s.ProviderBond:
-		return fault.Refused.Errorf("a provider's invite must carry the provider-bond of %d, not %d: raise its credit", s.ProviderBond, a.Credit)
+	case a.Credit < s.bondOf(a.Role):
+		return fault.Refused.Errorf("a %s's invite must carry the %s-bond of %d, not %d: raise its credit", a.Role, a.Role, s.bondOf(a.Role), a.Credit)
 	}
 	if err := a.Denied.deniable(a.Role); err != nil {
 		return err
@@ -64,8 +64,8 @@ func (a Invite) apply(l *ledger, signer Member) error {
 	return nil
 }
 
-// Join makes its signer a member. A provider's bond is posted from the
-// invite's credit, and it starts as a candidate.
+// Join makes its signer a member. A provider's or distributor's bond is posted
+// from the invite's credit, and a provider starts as a candidate.
 type Join struct {
 	Invite [32]byte    `cbor:"1,keyasint"`
 	Proof  []byte      `cbor:"2,keyasint"`
@@ -101,10 +101,10 @@ func (a Join) apply(l *ledger, signer Member) error {
 	if err := l.issue(&m, invitation.Credit); err != nil {
 		return err
 	}
+	if err := l.post(&m, l.channel.Settings.bondOf(m.Role)); err != nil {
+		return err
+	}
 	if m.Role == RoleProvider {
-		if err := l.post(&m, l.channel.Settings.ProviderBond); err != nil {
-			return err
-		}
 		l.setState(&m, StateCandidate)
 	} else {
 		l.setState(&m, StateMember)

@@ -19,12 +19,14 @@ const (
 	keyCramped key = "V" // while a voucher keeps a bag short of holders: whether room was freed since
 
 	// The last number given to each of these, as a uint64.
-	keyLastBag      key = "B"
-	keyLastBucket   key = "K"
-	keyLastSerial   key = "S"
-	keyLastRemoval  key = "R"
-	keyLastChore    key = "J"
-	keyLastSanction key = "L"
+	keyLastBag          key = "B"
+	keyLastBucket       key = "K"
+	keyLastSerial       key = "S"
+	keyLastRemoval      key = "R"
+	keyLastChore        key = "J"
+	keyLastSanction     key = "L"
+	keyLastFamily       key = "F"
+	keyLastFamilyBucket key = "G"
 
 	keyMembers    key = "m" // account: Member
 	keyNodes      key = "n" // node: nodeRecord
@@ -48,6 +50,15 @@ const (
 	keyChores      key = "j" // ID: chore
 	keySelections  key = "q" // a chore's ID: Selection
 
+	keyServices key = "W" // name: BagID
+	keyNames    key = "o" // a service's bag, path: Name
+
+	keyFamilies      key = "M" // family: Family
+	keyFamilyBuckets key = "D" // family's bucket: FamilyBucket
+	keyOperators     key = "O" // account, family's bucket: Operator
+	keyDistributed   key = "H" // family's bucket, bag: BagID
+	keyShares        key = "Y" // kind of bag: []Share
+
 	keyFeeds    key = "f" // feed key: Feed
 	keyBagFeeds key = "e" // bag, feed key: Feed
 
@@ -68,6 +79,9 @@ func (k key) serial(n Serial) key   { return k.number(uint64(n)) }
 func (k key) node(n peer.ID) key    { return k.text(string(n)) }
 func (k key) cid(c cid.Cid) key     { return k.text(c.KeyString()) }
 func (k key) sha1(h [20]byte) key   { return k + key(h[:]) }
+
+func (k key) family(f FamilyID) key             { return k.number(uint64(f)) }
+func (k key) familyBucket(b FamilyBucketID) key { return k.number(uint64(b)) }
 
 func (k key) text(s string) key {
 	return key(binary.AppendUvarint([]byte(k), uint64(len(s)))) + key(s)

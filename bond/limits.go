@@ -17,6 +17,8 @@ const (
 	MaxBatch = 1000
 	// MaxAddrs is the most addresses that one node announces.
 	MaxAddrs = 64
+	// MaxBags is the most bags whose distribution one transaction changes.
+	MaxBags = 64
 
 	maxAddr       = 384     // bytes; a relayed address on a long host name is under 300
 	maxName       = 64      // characters of a channel's or a bag's name
@@ -28,6 +30,18 @@ const (
 	maxMetadata   = 4096    // bytes
 	maxWriters    = 256     // of one bag
 	maxPeers      = 16      // IPFS peers of one account
+
+	maxDNSLabel = 63   // bytes of a service's name
+	maxNames    = 1000 // of one service
+	maxPath     = 1024 // bytes of a name's path
+	maxDepth    = 16   // its segments
+
+	maxFamilies      = 64
+	maxFamilyBuckets = 32  // of one family
+	maxOperators     = 32  // of one such bucket, with the invited
+	maxDistribution  = 32  // such buckets of one bag
+	maxShared        = 16  // those that a policy gives it
+	maxURL           = 256 // bytes
 
 	// These keep the sum of all loads within 63 bits.
 	maxBuckets       = 1024
@@ -79,6 +93,13 @@ func checkCID(c cid.Cid) error {
 	}
 	if c.ByteLen() > maxCID {
 		return fault.Invalid.Errorf("a CID of %d bytes is over the limit of %d", c.ByteLen(), maxCID)
+	}
+	return nil
+}
+
+func checkMetadata(metadata string) error {
+	if len(metadata) > maxMetadata {
+		return fault.Invalid.Errorf("metadata of %d bytes is over the limit of %d", len(metadata), maxMetadata)
 	}
 	return nil
 }

@@ -121,7 +121,7 @@ func (a Remove) apply(l *ledger, signer Member) error {
 		return fault.Refused.Errorf("the last active provider cannot be removed: let another provider join first")
 	}
 	left := l.setState(&m, StateMember)
-	m.Role = RoleMember
+	l.endDistributing(&m)
 	l.save(m)
 	l.settle(left)
 	return nil

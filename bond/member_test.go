@@ -13,7 +13,7 @@ func TestJoin(t *testing.T) {
 		role  Role
 		state State
 		bond  Credit
-	}{{RoleMember, StateMember, 0}, {RoleDistributor, StateMember, 0}, {RoleProvider, StateCandidate, 1e12}} {
+	}{{RoleMember, StateMember, 0}, {RoleDistributor, StateMember, 1e10}, {RoleProvider, StateCandidate, 1e12}} {
 		w, a := newWorld(t, 1), newActor("ada")
 		invite := w.invite(c.role)
 		equal(t, "issued before the join", must(w.Channel()).Issued, 1e14)

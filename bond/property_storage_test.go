@@ -59,6 +59,11 @@ func (h *history) decide(a Action) {
 		m = Move{a.Bag, 0, a.Objects}
 	case DeleteBag:
 		m = Move{a.Bag, 0, SelectAll()}
+	case Publish, Unpublish:
+		if n := h.unnamed.Serial; n != 0 {
+			h.fates[n] = 0
+		}
+		return
 	default:
 		return
 	}
@@ -218,7 +223,7 @@ func (h *history) replicas() Replicas { return oneOf(h, 1, 2, 4, DefaultReplicas
 
 func (h *history) changeBag() {
 	b := h.ownBag()
-	create := CreateBag{fmt.Sprint("bag", h.serial), oneOf(h, ProjectBag, GroupBag), h.replicas()}
+	create := CreateBag{fmt.Sprint("bag", h.serial), oneOf(h, ProjectBag, GroupBag, ServiceBag), h.replicas()}
 	if b.Kind.made() && oneOf(h, false, false, true) {
 		h.try(h.actor(b.Owner), DeleteBag{b.ID, oneOf(h, true, true, false)})
 		return

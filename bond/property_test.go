@@ -29,6 +29,7 @@ type history struct {
 
 	objects map[Serial]Commitment // after the last step
 	fates   map[Serial]BagID      // where a Move sent an object that is not there yet; 0 if it is to be deleted
+	unnamed Commitment            // what the step under way may delete from a service
 }
 
 // step is a call of Begin, of Apply with a transaction or of Revive with a node, and its outcome.
@@ -47,14 +48,14 @@ func TestRandomHistories(t *testing.T) {
 		w := newWorld(t, rapid.IntRange(1, 5).Draw(t, "providers"))
 		h := &history{world: w, t: t, actors: slices.Clone(w.providers), tally: tally, fates: map[Serial]BagID{}}
 		start := w.store.clone()
-		moves := h.storageMoves()
+		moves := append(h.storageMoves(), h.publish, h.publish, h.shapeFamily, h.operate, h.spread)
 		if oneOf(h, true, false) {
 			moves = append(moves,
 				h.enter, h.promote, h.promote, h.bond, h.bond, h.withdraw, h.accuse, h.accuse, h.accuse, h.retract, h.wait,
 				h.govern, h.govern, h.expel, h.recover, h.doubleSign, h.replay, h.sanction, h.sanction, h.revive, h.introduce, h.vouch,
 			)
 		}
-		for range 40 {
+		for range 50 {
 			oneOf(h, moves...)()
 			checkInvariants(t, w.store)
 		}
@@ -62,7 +63,7 @@ func TestRandomHistories(t *testing.T) {
 		h.repeatOn(start)
 	})
 	t.Log(tally)
-	wanted := []string{string(Burned), string(Moved), string(Disclaimed), "refused", "unlocked", "expired", "merged", "trimmed", "overtaken", "chore", "revived"}
+	wanted := []string{string(Burned), string(Moved), string(Disclaimed), "refused", "unlocked", "expired", "merged", "trimmed", "overtaken", "chore", "revived", "replaced", "outlet"}
 	for _, tx := range samples() {
 		wanted = append(wanted, fmt.Sprintf("%T", tx.Action()))
 	}

@@ -44,6 +44,10 @@ type Member struct {
 	Strikes     int          `cbor:"18,keyasint,omitempty"` // suspensions for missing data
 	Leaving     Leaving      `cbor:"19,keyasint,omitempty"`
 	Full        bool         `cbor:"20,keyasint,omitempty"` // it says that it has no room
+
+	URL         string `cbor:"21,keyasint,omitempty"` // of a distributor's gateway
+	Live        bool   `cbor:"22,keyasint,omitempty"` // it says that readers may be sent there
+	Distributed bool   `cbor:"23,keyasint,omitempty"` // it has been a distributor
 }
 
 // waiting reports whether m is a provider outside the active set.

@@ -168,7 +168,8 @@ func (l *ledger) burn(m Member, count, needed int) (left bool) {
 	if m.State != StateRemoved { // a burn must not let it back in
 		left = l.setState(&m, StateBurned)
 	}
-	m.Role, m.Bond = RoleMember, 0
+	l.endDistributing(&m)
+	m.Bond = 0
 	l.endUnbonding(&m) // after the reports, whose closing may arm its timer
 	l.emit(Event{Kind: Burned, Account: m.Account, Node: m.Node, Amount: amount, Count: count, Needed: needed})
 	l.save(m)

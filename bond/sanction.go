@@ -137,8 +137,8 @@ func (a Reinstate) apply(l *ledger, signer Member) error {
 }
 
 // Slash burns some of a bond, and then of a withdrawn bond, at a lead's
-// discretion, and changes nothing else. The storage lead can also slash a
-// former provider. Only the owner can slash the owner.
+// discretion, and changes nothing else. A lead can also slash one who was its
+// provider or distributor. Only the owner can slash the owner.
 type Slash struct {
 	Account Account `cbor:"1,keyasint"`
 	Amount  Credit  `cbor:"2,keyasint"`
@@ -156,6 +156,9 @@ func (a Slash) apply(l *ledger, signer Member) error {
 	m, err := l.subordinate(signer, a.Account, "slash")
 	if m.Role == RoleMember && m.Served {
 		err = l.leadOnly(signer, StorageLead, "slash a former provider")
+	}
+	if m.Role == RoleMember && m.Distributed && err != nil {
+		err = l.leadOnly(signer, DistributionLead, "slash a former distributor")
 	}
 	if err == nil && m.Account == l.channel.Owner {
 		err = l.ownerOnly(signer, "slash the owner")

@@ -26,6 +26,8 @@ type Settings struct {
 	UploadExpiry  time.Duration `cbor:"12,keyasint"` // how long an object may be pending
 	AuditInterval time.Duration `cbor:"13,keyasint"` // between a provider's audits of another; 0 follows OfflineGrace
 	KeepBlocks    int           `cbor:"14,keyasint"` // how many of the latest blocks a node keeps
+
+	DistributorBond Credit `cbor:"15,keyasint"` // the least bond with which a distributor gets readers
 }
 
 // DefaultSettings let each member store about 100 TB.
@@ -33,7 +35,7 @@ func DefaultSettings() Settings {
 	return Settings{
 		MinBond: 1e6, ProviderBond: 1e12, BandwidthRate: 1, StorageRate: 1, InviteCredit: 1e14,
 		ReportWindow: day, UnbondPeriod: 14 * day, OfflineGrace: day, Replicas: 3, CacheSize: 10 << 30,
-		UploadExpiry: day, KeepBlocks: 10_000,
+		UploadExpiry: day, KeepBlocks: 10_000, DistributorBond: 1e10,
 	}
 }
 
@@ -50,6 +52,7 @@ func (s *Settings) fields() []setting {
 	return []setting{
 		ranged("min-bond", &s.MinBond, 0, maxCredit, ParseCredit, formatCredit),
 		ranged("provider-bond", &s.ProviderBond, 1, maxCredit, ParseCredit, formatCredit),
+		ranged("distributor-bond", &s.DistributorBond, 1, maxCredit, ParseCredit, formatCredit),
 		ranged("bandwidth-rate", &s.BandwidthRate, 0, maxCredit, ParseCredit, formatCredit),
 		ranged("storage-rate", &s.StorageRate, 0, maxCredit, ParseCredit, formatCredit),
 		ranged("invite-credit", &s.InviteCredit, 0, maxCredit, ParseCredit, formatCredit),
@@ -70,6 +73,17 @@ func (s *Settings) fields() []setting {
 // unless set, ten minutes at most.
 func (s Settings) AuditEvery() time.Duration {
 	return max(cmp.Or(s.AuditInterval, min(s.OfflineGrace/144, 10*time.Minute)), time.Second)
+}
+
+// bondOf returns the bond that is posted when an account joins in a role.
+func (s Settings) bondOf(role Role) Credit {
+	switch role {
+	case RoleProvider:
+		return s.ProviderBond
+	case RoleDistributor:
+		return s.DistributorBond
+	}
+	return 0
 }
 
 func parseInterval(typed string) (time.Duration, error) {

@@ -12,7 +12,7 @@ import (
 func TestDefaultSettings(t *testing.T) {
 	s := DefaultSettings()
 	equal(t, "values", s.Values(), map[string]string{
-		"min-bond": "1000000", "provider-bond": "1000000000000", "bandwidth-rate": "1", "storage-rate": "1",
+		"min-bond": "1000000", "distributor-bond": "10000000000", "provider-bond": "1000000000000", "bandwidth-rate": "1", "storage-rate": "1",
 		"invite-credit": "100000000000000", "report-window": "24h", "unbond-period": "14d", "offline-grace": "24h",
 		"public-reads": "false", "replicas": "3", "cache-size": "10GiB",
 		"upload-expiry": "24h", "audit-interval": "auto", "keep-blocks": "10000",

@@ -72,6 +72,23 @@ func samples() (txs []Tx) {
 		Slash{a.account, 500, "slow"},
 		RegisterPeer{kubo("ada"), []string{"/ip4/127.0.0.1/tcp/4002"}},
 		UnregisterPeer{kubo("ada")},
+		Publish{"docs", "v2/été", object.CID, true},
+		Unpublish{"docs", "v2/été", true},
+		CreateFamily{"europe", "near Paris"},
+		UpdateFamily{1, new("eu"), new("")},
+		DeleteFamily{1},
+		CreateFamilyBucket{1, true, true},
+		UpdateFamilyBucket{2, new(false), new(true)},
+		DeleteFamilyBucket{2},
+		InviteDistributor{2, a.account},
+		AcceptFamilyBucket{2},
+		RemoveOperator{2, a.account, true},
+		DescribeOperator{2, a.account, "10 Gbit/s"},
+		Serve{[]FamilyBucketID{2, 3}},
+		SetOutlet{new("https://cdn.example.org"), new(true)},
+		SetShares{ServiceBag, []Share{{1, 2}, {3, 1}}},
+		FollowShares{[]BagID{5, 6}},
+		Distribute{2, []BagID{5, 6}, true},
 	} {
 		txs = append(txs, signWithNonce(id, a.key, action, g.Time, 5, [16]byte{byte(i)}))
 	}
