@@ -2,12 +2,24 @@ package cas
 
 import (
 	"bytes"
+	"cmp"
+	"context"
+	"maps"
+	"slices"
 
 	"github.com/ipfs/boxo/ipld/merkledag"
 	boxofs "github.com/ipfs/boxo/ipld/unixfs"
 	"github.com/ipfs/boxo/ipld/unixfs/hamt"
 	"github.com/ipfs/go-cid"
 	ipld "github.com/ipfs/go-ipld-format"
+	"github.com/ipld/go-car/v2"
+	"github.com/ipld/go-car/v2/storage"
+	"github.com/ipld/go-ipld-prime/codec/dagcbor"
+	"github.com/ipld/go-ipld-prime/codec/dagjson"
+	"github.com/ipld/go-ipld-prime/datamodel"
+	"github.com/ipld/go-ipld-prime/fluent/qp"
+	cidlink "github.com/ipld/go-ipld-prime/linking/cid"
+	"github.com/ipld/go-ipld-prime/node/basicnode"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/surety-store/surety/internal/fault"
@@ -66,6 +78,51 @@ func (b blocks) symlink(target string) ref { return b.node(must(boxofs.SymlinkDa
 
 func (b blocks) shard(fanout uint64, slots byte, links ...ref) ref {
 	return b.node(must(boxofs.HAMTShardData([]byte{slots}, fanout, hamt.HashMurmur3)), links...)
+}
+
+// document returns a DAG-CBOR or DAG-JSON block with each link at its name, and again in a list at "all".
+func (b blocks) document(codec uint64, links ...ref) ref {
+	n := must(qp.BuildMap(basicnode.Prototype.Any, -1, func(m datamodel.MapAssembler) {
+		for _, l := range links {
+			qp.MapEntry(m, l.name, qp.Link(cidlink.Link{Cid: l.id}))
+		}
+		qp.MapEntry(m, "all", qp.List(-1, func(list datamodel.ListAssembler) {
+			for _, l := range links {
+				qp.ListEntry(list, qp.Link(cidlink.Link{Cid: l.id}))
+			}
+		}))
+	}))
+	encode := dagcbor.Encode
+	if codec == cid.DagJSON {
+		encode = dagjson.Encode
+	}
+	var data bytes.Buffer
+	check(encode(n, &data))
+	return b.add(codec, data.Bytes())
+}
+
+func inline(codec uint64, data []byte) ref {
+	return ref{id: cid.NewCidV1(codec, must(multihash.Sum(data, multihash.IDENTITY, -1))), size: uint64(len(data))}
+}
+
+// car returns a CAR file of version 1 with every block, needed or not, in the order of their CIDs.
+func (b blocks) car(roots ...ref) []byte {
+	var ids []cid.Cid
+	for _, r := range roots {
+		ids = append(ids, r.id)
+	}
+	var file bytes.Buffer
+	w := must(storage.NewWritable(&file, ids, car.WriteAsCarV1(true), car.StoreIdentityCIDs(true)))
+	for _, id := range slices.SortedFunc(maps.Keys(b), func(x, y cid.Cid) int { return cmp.Compare(x.KeyString(), y.KeyString()) }) {
+		check(w.Put(context.Background(), id.KeyString(), b[id]))
+	}
+	return file.Bytes()
+}
+
+func asVersion2(v1 []byte) []byte {
+	var v2 bytes.Buffer
+	check(car.WrapV1(bytes.NewReader(v1), &v2))
+	return v2.Bytes()
 }
 
 // nested applies wrap to r so many times.

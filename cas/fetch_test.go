@@ -18,7 +18,6 @@ import (
 	"github.com/ipfs/boxo/ipld/unixfs/importer/trickle"
 	"github.com/ipfs/go-cid"
 	ipld "github.com/ipfs/go-ipld-format"
-	"github.com/multiformats/go-multihash"
 
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -257,7 +256,7 @@ func TestDAGsMadeElsewhere(t *testing.T) {
 		params := helpers.DagBuilderParams{Dagserv: collector{blocks: dag}, Maxlinks: width, RawLeaves: raw}
 		return must(layout(must(params.New(chunker.NewSizeSplitter(bytes.NewReader(data), size))))).Cid()
 	}
-	identity := ref{id: cid.NewCidV1(cid.Raw, must(multihash.Sum(data[7:20], multihash.IDENTITY, -1))), size: 13}
+	identity := inline(cid.Raw, data[7:20])
 	for name, root := range map[string]cid.Cid{
 		"CIDv0":        imported(balanced.Layout, 256<<10, 174, false),
 		"narrow":       imported(balanced.Layout, 50_000, 3, true),
@@ -272,6 +271,7 @@ func TestDAGsMadeElsewhere(t *testing.T) {
 			equal(t, "names", [2]string{o.CID.String(), o.SHA1.String()}, [2]string{root.String(), sha1Of(data).String()})
 			check(s.Check(t.Context(), root, nil))
 			wantFile(t, must(s.Path(t.Context(), must(s.Locate(Name{CID: cid.NewCidV1(root.Type(), root.Hash())}, "lab")))), data)
+			travelsByCAR(t, s, o)
 			r := must(s.Reader(root, "lab"))
 			for id, want := range dag {
 				if b, err := r.Block(id); err == nil && !bytes.Equal(b.Bytes(), want) {

@@ -43,10 +43,11 @@ func Inspect(ctx context.Context, src Source, id cid.Cid) (Info, error) {
 		return Info{}, err
 	}
 	defer b.Release()
-	return b.info()
+	return b.Info()
 }
 
-func (b Block) info() (Info, error) {
+// Info says what the block stands for.
+func (b Block) Info() (Info, error) {
 	s, err := b.shape()
 	if err != nil || s.node == nil {
 		return Info{Dir: true, Foreign: true}, err

@@ -9,6 +9,7 @@ import (
 
 	"github.com/surety-store/surety/cas/internal/unixfs"
 	"github.com/surety-store/surety/internal/codec/codectest"
+	"github.com/surety-store/surety/internal/fault"
 )
 
 const emptyFolder = "bafybeiczsscdsbs7ffqz55asqdf3smv6klcw3gofszvwlyarci47bgf354"
@@ -57,4 +58,20 @@ func FuzzRecords(f *testing.F) {
 			}
 		}),
 	)
+}
+
+func FuzzCAR(f *testing.F) {
+	dag := blocks{}
+	v1 := dag.car(dag.document(cid.DagCBOR, dag.folder(dag.raw([]byte("x")).named("a")).named("b")))
+	f.Add(v1)
+	f.Add(asVersion2(v1))
+	f.Fuzz(func(t *testing.T, file []byte) {
+		c, err := scanCAR(t.Context(), bytes.NewReader(file), bytes.NewReader(file), cid.Undef)
+		if err == nil {
+			_, err = c.survey(t.Context())
+		}
+		if kind := fault.Of(err); err != nil && kind != fault.Invalid && kind != fault.Corrupt {
+			t.Fatalf("%x gives %v", file, err)
+		}
+	})
 }

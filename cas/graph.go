@@ -97,7 +97,7 @@ func (v view) graphItem(id cid.Cid) (item, error) {
 		return item{}, err
 	}
 	defer b.Release()
-	info, err := b.info()
+	info, err := b.Info()
 	return item{Dir: info.Dir, Symlink: info.Symlink, Size: info.Size}, err
 }
 

@@ -1,6 +1,7 @@
 package cas
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -52,6 +53,8 @@ func fillVariously(t *testing.T, s *Store) {
 	} {
 		must(s.Fetch(t.Context(), dag, foreign.id, unlimited(theirs)))
 	}
+	graph := dag.document(cid.DagCBOR, dag.file(dag.raw(random(3, 70_000)), dag.raw(nil)).named("file"))
+	must(s.PutCARStream(t.Context(), bytes.NewReader(dag.car(graph)), cid.Undef, PutOptions{Hold: mine}))
 	putPath(t, s, writeTree(t, numberedFiles(300)), shared)
 	putPath(t, s, writeFile(t, []byte("shared")), shared)
 	putBytes(t, s, nil, mine)

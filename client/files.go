@@ -8,8 +8,11 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"os"
+	"path/filepath"
 	"strconv"
 
+	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/wire"
 )
 
@@ -86,22 +89,48 @@ func (c *Client) Share(ctx context.Context, path string) (File, error) {
 type GetOptions struct {
 	Output    string // where the node writes a copy; by default it writes none
 	Overwrite bool   // replace what is at Output
+	// CAR, if 1 or 2, makes the copy a CAR file of that version. Without Output,
+	// the DAG is then only fetched, and has no path.
+	CAR int
 }
 
 // Get fetches a file or tree into the node's store, and returns its path
 // there, or at Output.
 func (c *Client) Get(ctx context.Context, uri string, o GetOptions) (Location, error) {
-	query := url.Values{"uri": {uri}, "overwrite": {strconv.FormatBool(o.Overwrite)}}
+	query := url.Values{"uri": {uri}, "overwrite": {strconv.FormatBool(o.Overwrite)}, "car": {strconv.Itoa(o.CAR)}}
 	if o.Output == "" {
 		return call[Location](ctx, c, request{method: http.MethodPost, route: "get", query: query})
 	}
-	if c.ofGroup() {
+	if c.ofGroup() && o.CAR != 0 {
+		return c.copyOutCAR(ctx, uri, o)
+	} else if c.ofGroup() {
 		return c.copyOut(ctx, uri, o)
 	}
 	if _, err := callWithPath[Location](ctx, c, "get", query, "output", o.Output); err != nil {
 		return Location{}, err
 	}
 	return Location{Path: query.Get("output")}, nil // JSON loses a name that is not UTF-8
+}
+
+// copyOutCAR is copyOut for a CAR file.
+func (c *Client) copyOutCAR(ctx context.Context, uri string, o GetOptions) (_ Location, err error) {
+	dest, err := absolute(o.Output)
+	if err != nil {
+		return Location{}, err
+	}
+	if old, absent := os.Lstat(dest); absent == nil && (!o.Overwrite || old.Mode().Type()&^os.ModeSymlink != 0) {
+		return Location{}, fault.Invalid.Errorf("%q exists, and is left as it is\ngive a path that does not exist yet, or --force to replace a file", dest)
+	}
+	work, err := os.MkdirTemp(filepath.Dir(dest), ".surety-export-")
+	if err != nil {
+		return Location{}, fault.Invalid.Errorf("cannot write in %q: %w", filepath.Dir(dest), errors.Unwrap(err))
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(work)) }()
+	built := filepath.Join(work, "new")
+	if err := writeNew(built, func(w io.Writer) error { return c.CatCAR(ctx, uri, o.CAR, w) }); err != nil {
+		return Location{}, err
+	}
+	return Location{Path: dest}, os.Rename(built, dest)
 }
 
 // callWithPath posts a request with a path, made absolute for the node.
@@ -117,13 +146,31 @@ func callWithPath[R any](ctx context.Context, c *Client, route string, query url
 // to the file's end if it is negative. Every byte written has been checked.
 func (c *Client) Cat(ctx context.Context, uri string, start, end int64, w io.Writer) error {
 	query := url.Values{"uri": {uri}, "start": {strconv.FormatInt(start, 10)}, "end": {strconv.FormatInt(end, 10)}}
+	return c.content(ctx, query, w)
+}
+
+// CatCAR fetches a DAG into the node's store, and writes it as a CAR file of version 1 or 2.
+func (c *Client) CatCAR(ctx context.Context, uri string, version int, w io.Writer) error {
+	if version != 1 && version != 2 {
+		return fault.Invalid.Errorf("a CAR file's version is 1 or 2, not %d", version)
+	}
+	// This reports the progress of the fetch.
+	if _, err := c.Get(ctx, uri, GetOptions{CAR: version}); err != nil {
+		return err
+	}
+	return c.content(ctx, url.Values{"uri": {uri}, "car": {strconv.Itoa(version)}}, w)
+}
+
+func (c *Client) content(ctx context.Context, query url.Values, w io.Writer) error {
 	resp, err := c.send(ctx, request{http.MethodGet, "content", query, http.Header{"Te": {"trailers"}}, nil})
 	if err != nil {
 		return err
 	}
 	defer resp.Body.Close()
-	news := Event{Phase: "reading"}
-	news.Total, _ = strconv.ParseInt(resp.Header.Get(wire.LengthHeader), 10, 64)
+	news := Event{Phase: "reading", Total: -1}
+	if !query.Has("car") { // whose length is not known ahead
+		news.Total, _ = strconv.ParseInt(resp.Header.Get(wire.LengthHeader), 10, 64)
+	}
 	buf := make([]byte, 256<<10)
 	for err == nil {
 		var n int
@@ -144,7 +191,7 @@ func (c *Client) Cat(ctx context.Context, uri string, start, end int64, w io.Wri
 			return &problem
 		}
 	}
-	if news.Done != news.Total {
+	if news.Total >= 0 && news.Done != news.Total {
 		return fmt.Errorf("the node sent %d of %d bytes", news.Done, news.Total)
 	}
 	return nil

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/surety-store/surety/client"
 )
@@ -90,24 +91,63 @@ func (a *app) shareCommand() *cobra.Command {
 }
 
 func (a *app) getCommand() *cobra.Command {
-	var o client.GetOptions
+	var (
+		o       client.GetOptions
+		car     bool
+		version int
+	)
+	toPath := request(a, func(ctx context.Context, c *client.Client, args []string) (client.Location, error) {
+		return c.Get(ctx, args[0], o)
+	}, func(l client.Location) error { return say("%s", l.Path) })
+	toStdout := a.toStdout(func(ctx context.Context, c *client.Client, uri string) error {
+		return c.CatCAR(ctx, uri, o.CAR, os.Stdout)
+	})
 	c := &cobra.Command{
 		Use:   "get URI",
 		Short: "Fetch a file or directory, and print where it lies",
 		Long: "Fetch a file or directory into the store, checking every block, and print its path there.\n" +
-			"A get that broke off goes on where it stopped. What is in the store needs no running node.",
-		Example: "  surety get sha1://f728d5bf1118a8c6e2dfee7c99efb0256246d1d3/scan.nwb -o scan.nwb",
-		Args:    takes(1, 1),
-		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.Location, error) {
-			if o.Output == "-" || ownDescriptor(o.Output) {
-				return client.Location{}, usagef("get writes files; to write to stdout, use `surety cat`")
+			"A get that broke off goes on where it stopped. What is in the store needs no running node.\n" +
+			"With --car it writes any DAG as a CAR file, to the output path or else to stdout.",
+		Example: "  surety get sha1://f728d5bf1118a8c6e2dfee7c99efb0256246d1d3/scan.nwb -o scan.nwb\n" +
+			"  surety get --car sha1://f728d5bf1118a8c6e2dfee7c99efb0256246d1d3 | ipfs dag import",
+		Args: takes(1, 1),
+		RunE: func(c *cobra.Command, args []string) error {
+			if car {
+				o.CAR = version
 			}
-			return c.Get(ctx, args[0], o)
-		}, func(l client.Location) error { return say("%s", l.Path) }),
+			switch stdout := o.Output == "-" || ownDescriptor(o.Output); {
+			case !car && c.Flags().Changed("car-version"), version != 1 && version != 2:
+				return usagef("--car-version is 1 or 2, and goes with --car")
+			case car && (o.Output == "" || o.Output == "-"):
+				if a.json || term.IsTerminal(int(os.Stdout.Fd())) {
+					return usagef("a CAR file is neither text nor JSON: give -o FILE, or redirect stdout and leave out --json")
+				}
+				return toStdout(c, args)
+			case stdout:
+				return usagef("get writes files; to write to stdout, use `surety cat`, or --car without -o")
+			}
+			return toPath(c, args)
+		},
 	}
 	c.Flags().StringVarP(&o.Output, "output", "o", "", "also write a copy at `PATH`, which must not exist")
 	c.Flags().BoolVar(&o.Overwrite, "force", false, "replace what is at the output path")
+	c.Flags().BoolVar(&car, "car", false, "write its blocks as a CAR file")
+	c.Flags().IntVar(&version, "car-version", 1, "the CAR file's `VERSION`: 1, or 2 for one with an index")
 	return c
+}
+
+// toStdout is a command that writes the bytes of a URI.
+func (a *app) toStdout(write func(ctx context.Context, c *client.Client, uri string) error) runFunc {
+	return a.action(func(ctx context.Context, args []string) error {
+		return a.visit(ctx, func(c *client.Client, display *display) error {
+			defer display.finish()
+			// The bytes may be going to the same screen, directly or through a pipe.
+			if info, err := os.Stdout.Stat(); err != nil || !info.Mode().IsRegular() {
+				c = c.Observed(nil)
+			}
+			return write(ctx, c, args[0])
+		})
+	})
 }
 
 func (a *app) catCommand() *cobra.Command {
@@ -117,15 +157,8 @@ func (a *app) catCommand() *cobra.Command {
 		Short:   "Write a file, or a range of it, to stdout",
 		Example: "  surety cat sha1://f728d5bf1118a8c6e2dfee7c99efb0256246d1d3 --start 1GiB --end 1025MiB",
 		Args:    takes(1, 1),
-		RunE: a.action(func(ctx context.Context, args []string) error {
-			return a.visit(ctx, func(c *client.Client, display *display) error {
-				defer display.finish()
-				// The bytes may be going to the same screen, directly or through a pipe.
-				if info, err := os.Stdout.Stat(); err != nil || !info.Mode().IsRegular() {
-					c = c.Observed(nil)
-				}
-				return c.Cat(ctx, args[0], int64(start), int64(end), os.Stdout)
-			})
+		RunE: a.toStdout(func(ctx context.Context, c *client.Client, uri string) error {
+			return c.Cat(ctx, uri, int64(start), int64(end), os.Stdout)
 		}),
 	}
 	c.Flags().Var(&start, "start", "the first byte, counting from 0")

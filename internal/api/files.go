@@ -10,6 +10,7 @@ import (
 
 	"github.com/danielgtaylor/huma/v2"
 
+	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/node"
 	"github.com/surety-store/surety/internal/wire"
@@ -64,12 +65,14 @@ type getting struct {
 	OnURI
 	Output    string `query:"output" doc:"Absolute, on the node's machine"`
 	Overwrite bool   `query:"overwrite"`
+	CAR       int    `query:"car" doc:"1 or 2: the output is a CAR file of that version; without one, the DAG is only fetched"`
 }
 
 type reading struct {
 	OnURI
 	Start int64 `query:"start"`
 	End   int64 `query:"end" default:"-1" doc:"Exclusive; negative for the file's end"`
+	CAR   int   `query:"car" doc:"1 or 2: in place of a range, the whole DAG as a CAR file of that version"`
 }
 
 // HowToRemove is the parameters that both ways to remove share. huma needs it exported.
@@ -114,7 +117,7 @@ func (s *Server) routeFiles(api huma.API) {
 		return n.Share(w.ctx, in.Channel, in.Path, w.observe)
 	})
 	long(api, "POST get", "Fetch a file or tree", func(w work, in *getting) (client.Location, error) {
-		return n.Get(w.ctx, in.Channel, in.URI, client.GetOptions{Output: in.Output, Overwrite: in.Overwrite}, w.observe)
+		return n.Get(w.ctx, in.Channel, in.URI, client.GetOptions{Output: in.Output, Overwrite: in.Overwrite, CAR: in.CAR}, w.observe)
 	})
 	raw(api, "GET content", "Read a file's bytes", s.content)
 	quick(api, "GET stat", "Describe a file or tree", func(ctx context.Context, in *OnURI) (client.File, error) {
@@ -142,11 +145,17 @@ func (s *Server) routeFiles(api huma.API) {
 // content never lets a response that broke off look whole.
 func (s *Server) content(w http.ResponseWriter, r *http.Request, in *reading) {
 	body := &contentWriter{w: w}
-	err := s.node.Cat(r.Context(), in.Channel, in.URI, in.Start, in.End, func(length int64) io.Writer {
-		w.Header().Set("Content-Type", "application/octet-stream")
-		w.Header().Set(wire.LengthHeader, strconv.FormatInt(length, 10))
-		return body
-	})
+	var err error
+	if in.CAR != 0 {
+		w.Header().Set("Content-Type", "application/vnd.ipld.car")
+		err = s.node.CatCAR(r.Context(), in.Channel, in.URI, cas.CARVersion(in.CAR), body)
+	} else {
+		err = s.node.Cat(r.Context(), in.Channel, in.URI, in.Start, in.End, func(length int64) io.Writer {
+			w.Header().Set("Content-Type", "application/octet-stream")
+			w.Header().Set(wire.LengthHeader, strconv.FormatInt(length, 10))
+			return body
+		})
+	}
 	switch {
 	case err == nil:
 	case !body.begun:

@@ -65,11 +65,14 @@ func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, obs
 	if err := n.checkOutput(o); err != nil {
 		return client.Location{}, err
 	}
+	location := client.Location{Path: o.Output}
+	if o.CAR != 0 {
+		return location, n.getCAR(ctx, on, uri, o, observe)
+	}
 	t, err := n.resolve(ctx, on, uri, keeping)
 	if err != nil {
 		return client.Location{}, err
 	}
-	location := client.Location{Path: o.Output}
 	if t.dir != nil {
 		return location, n.getIndexed(ctx, on, t, o, observe)
 	}
@@ -162,8 +165,9 @@ func (n *Node) readStored(place cas.Place, use func(cas.Place, cas.Source) error
 	return use(place, reader)
 }
 
-// Cat writes a range of a file to the writer that begin returns. It calls
-// begin once, with the length of the range. A negative end is the file's.
+// Cat writes a range of a file, or of a block that is not UnixFS, to the writer
+// that begin returns. It calls begin once, with the length of the range. A
+// negative end is the file's.
 func (n *Node) Cat(ctx context.Context, on, uri string, start, end int64, begin func(length int64) io.Writer) error {
 	name, err := n.parseName(ctx, on, uri)
 	if err != nil {
@@ -174,8 +178,13 @@ func (n *Node) Cat(ctx context.Context, on, uri string, start, end int64, begin 
 	}
 	var out countingWriter
 	return n.read(ctx, on, name, func(place cas.Place, src cas.Source) error {
+		var block []byte
 		if place.Dir {
-			return fault.Invalid.Errorf("%s is a directory\nlist it with `surety ls`, or fetch it with `surety get`", name)
+			var err error
+			if block, err = foreignBlock(ctx, src, place.CID, name); err != nil {
+				return err
+			}
+			place.Length = int64(len(block))
 		}
 		if start > place.Length {
 			return fault.Invalid.Errorf("the range starts at %d, past the file's %d bytes", start, place.Length)
@@ -186,9 +195,28 @@ func (n *Node) Cat(ctx context.Context, on, uri string, start, end int64, begin 
 		if out.Writer == nil {
 			out.Writer = begin(end - start)
 		}
+		if place.Dir {
+			_, err := out.Write(block[start:end])
+			return err
+		}
 		// After a damaged block here, the channel goes on from where the store stopped.
 		return cas.Read(ctx, src, place.CID, place.Offset+start+out.written, place.Offset+end, &out)
 	})
+}
+
+// foreignBlock returns the bytes of a block that is not UnixFS, and refuses any other.
+func foreignBlock(ctx context.Context, src cas.Source, id cid.Cid, name cas.Name) ([]byte, error) {
+	b, err := cas.Load(ctx, src, id)
+	if err != nil {
+		return nil, err
+	}
+	switch info, err := b.Info(); {
+	case err != nil || info.Foreign:
+		return b.Bytes(), err
+	case info.Dir:
+		return nil, fault.Invalid.Errorf("%s is a directory\nlist it with `surety ls`, or fetch it with `surety get`", name)
+	}
+	return nil, fault.Invalid.Errorf("%s is a symbolic link, or a file with parts that are not UnixFS\nfetch it with `surety get --car`", name)
 }
 
 type countingWriter struct {

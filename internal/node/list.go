@@ -228,7 +228,15 @@ func (n *Node) listDirectory(ctx context.Context, on, uri string) (files []clien
 	}
 	name := t.name
 	err = n.read(ctx, on, name, func(place cas.Place, src cas.Source) error {
-		if !place.Dir {
+		listable := place.Dir
+		if listable && place.Root.Graph {
+			info, err := cas.Inspect(ctx, src, place.CID)
+			if err != nil {
+				return err
+			}
+			listable = info.Dir && !info.Foreign
+		}
+		if place.Dir = listable; !listable {
 			files = []client.File{describePlace(place, name)}
 			return nil
 		}
@@ -243,7 +251,7 @@ func (n *Node) listDirectory(ctx context.Context, on, uri string) (files []clien
 		for i, entry := range entries {
 			g.Go(func() error {
 				info, err := cas.Inspect(ctx, src, entry.CID)
-				files[i] = describePlace(cas.Place{CID: entry.CID, Dir: info.Dir, Length: info.Size}, cas.Name{Label: entry.Name})
+				files[i] = describePlace(cas.Place{CID: entry.CID, Dir: info.Dir && !info.Foreign, Length: info.Size}, cas.Name{Label: entry.Name})
 				files[i].Local = local
 				return err
 			})
