@@ -228,23 +228,23 @@ func (n *Node) listDirectory(ctx context.Context, on, uri string) (files []clien
 	}
 	name := t.name
 	err = n.read(ctx, on, name, func(place cas.Place, src cas.Source) error {
-		listable := place.Dir
-		if listable && place.Root.Graph {
+		_, local := src.(*cas.Reader)
+		if place.Dir && place.Root.Graph {
 			info, err := cas.Inspect(ctx, src, place.CID)
 			if err != nil {
 				return err
 			}
-			listable = info.Dir && !info.Foreign
+			place.Dir = info.Dir && !info.Foreign
 		}
-		if place.Dir = listable; !listable {
+		if !place.Dir {
 			files = []client.File{describePlace(place, name)}
+			files[0].Local = local
 			return nil
 		}
 		entries, err := cas.Entries(ctx, src, place.CID)
 		if err != nil {
 			return err
 		}
-		_, local := src.(*cas.Reader)
 		files = make([]client.File, len(entries))
 		g, ctx := errgroup.WithContext(ctx)
 		g.SetLimit(inspectAtOnce)
