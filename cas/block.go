@@ -2,9 +2,7 @@ package cas
 
 import (
 	"bytes"
-	"context"
 	"crypto/sha256"
-	"os"
 
 	"github.com/ipfs/go-cid"
 	pool "github.com/libp2p/go-buffer-pool"
@@ -42,25 +40,6 @@ type Answer struct {
 // network. The channel is buffered and gets exactly one Answer.
 type Source interface {
 	Ask(Want) <-chan Answer
-}
-
-// NearSource is a Source that keeps on disk what is asked ahead, so that a
-// slow reader of it holds no memory.
-type NearSource interface {
-	Source
-	// Prefetch starts to bring a block to this machine, and does not wait.
-	Prefetch(Want)
-	// Load waits for a block.
-	Load(context.Context, Want) (Block, error)
-	// Span waits for a raw block, checks it, and returns where it lies. Its
-	// File is nil if the block must be loaded instead.
-	Span(context.Context, Want) (Span, error)
-}
-
-// Span is a stretch of an open file, which the receiver closes.
-type Span struct {
-	File           *os.File
-	Offset, Length int64
 }
 
 // Buffer returns n bytes of any content, from a pool when n is large.

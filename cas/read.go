@@ -31,28 +31,58 @@ const (
 // blocks that overlap them and for their ancestors. An end that is negative or
 // past the size means the size; a start past the size is fault.Invalid.
 func Read(ctx context.Context, src Source, file cid.Cid, start, end int64, w io.Writer) error {
+	near, isNear := src.(NearSource)
+	if isNear && file.Defined() && spannable(file) {
+		return readSpan(ctx, near, file, start, end, w)
+	}
 	ask := askerOf(ctx, src)
 	top, err := ask.first(file)
 	if err != nil {
 		return err
 	}
-	return readRange(ctx, ask, top, start, end, w)
+	if !isNear {
+		return readRange(ctx, ask, top, start, end, w)
+	}
+	if end, err = top.clamp(start, end); err != nil {
+		return err
+	}
+	walk := rangeWalk(ask, start, end, w)
+	walk.direct = spanning(ctx, near, start, end, w)
+	return walk.run(ctx, top, semaphore.NewWeighted(nearWindow))
 }
 
-func readRange(ctx context.Context, ask asker, top loaded, start, end int64, w io.Writer) error {
+func readRange(ctx context.Context, ask asker, top loaded, start, end int64, w io.Writer) (err error) {
+	if end, err = top.clamp(start, end); err != nil {
+		return err
+	}
+	return rangeWalk(ask, start, end, w).run(ctx, top, semaphore.NewWeighted(windowSize))
+}
+
+// clamp checks that top begins a file with such a range, and returns the range's end.
+func (top loaded) clamp(start, end int64) (int64, error) {
 	switch {
 	case top.IsDir():
-		return fault.Invalid.Errorf("%s is a folder: name a file in it", top.id)
+		return 0, fault.Invalid.Errorf("%s is a folder: name a file in it", top.id)
 	case top.Kind == unixfs.Symlink:
-		return fault.Invalid.Errorf("%s is a symbolic link to %.200q: name its target", top.id, top.Data)
-	case start < 0 || start > top.Size:
-		return fault.Invalid.Errorf("start %d is outside the file, which has %d bytes", start, top.Size)
-	case end >= 0 && end < start:
-		return fault.Invalid.Errorf("end %d is before start %d", end, start)
-	case end < 0 || end > top.Size:
-		end = top.Size
+		return 0, fault.Invalid.Errorf("%s is a symbolic link to %.200q: name its target", top.id, top.Data)
 	}
-	walk := fileWalk{
+	return clamp(start, end, top.Size)
+}
+
+func clamp(start, end, size int64) (int64, error) {
+	switch {
+	case start < 0 || start > size:
+		return 0, fault.Invalid.Errorf("start %d is outside the file, which has %d bytes", start, size)
+	case end >= 0 && end < start:
+		return 0, fault.Invalid.Errorf("end %d is before start %d", end, start)
+	case end < 0:
+		return size, nil
+	}
+	return min(end, size), nil
+}
+
+func rangeWalk(ask asker, start, end int64, w io.Writer) *fileWalk {
+	return &fileWalk{
 		start: start,
 		ask:   func(p part) promise { return ask(p.want) },
 		wanted: func(p part) bool {
@@ -66,7 +96,6 @@ func readRange(ctx context.Context, ask asker, top loaded, start, end int64, w i
 			return err
 		},
 	}
-	return walk.run(ctx, top, semaphore.NewWeighted(windowSize))
 }
 
 // part is a block of a file, with what its parent declares about it.
@@ -88,7 +117,7 @@ func (p part) load(wait promise) (loaded, error) {
 	case b.Kind != unixfs.File:
 		return b, fault.Invalid.Errorf("block %s lies in a file and is not part of one", b.id)
 	case b.Size != p.size:
-		return b, fault.Invalid.Errorf("block %s has %d bytes of its file where %d were declared", b.id, b.Size, p.size)
+		return b, p.misfit(b.Size)
 	}
 	return b, nil
 }
@@ -100,7 +129,9 @@ type fileWalk struct {
 	wanted func(part) bool // nil for all
 	start  int64           // of the first wanted byte
 	// visit takes over a block whose Data lies at offset. Parents come before children.
-	visit  func(offset int64, b loaded) error
+	visit func(offset int64, b loaded) error
+	// direct, if set, may take a leaf out of the walk's hands. What it returns is called in that leaf's turn.
+	direct func(part) func() error
 	blocks int64
 }
 
@@ -115,6 +146,7 @@ type step struct {
 	cost  int64
 	wait  promise // nil for a block that is loaded, and whose children follow it
 	block loaded
+	turn  func() error // from direct, in place of both
 }
 
 // run walks the file under top. Other walks may share the window.
@@ -203,7 +235,10 @@ func (w *fileWalk) enqueue(ctx context.Context, q *lookahead, s step) error {
 			return err
 		}
 	}
-	if s.block.Node == nil {
+	if s.block.Node == nil && w.direct != nil {
+		s.turn = w.direct(s.part)
+	}
+	if s.block.Node == nil && s.turn == nil {
 		s.wait = w.ask(s.part)
 	}
 	q.steps = append(q.steps, s)
@@ -215,6 +250,9 @@ func (w *fileWalk) advance(ctx context.Context, q *lookahead) error {
 	s := q.steps[0]
 	q.steps[0], q.steps = step{}, q.steps[1:]
 	defer q.window.Release(s.cost)
+	if s.turn != nil {
+		return s.turn()
+	}
 	if s.wait == nil {
 		return w.visit(s.offset, s.block)
 	}

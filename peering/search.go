@@ -61,7 +61,7 @@ func (s *Service) handleLocate(_ context.Context, c *stream.Conn) error {
 		return stream.Send(c, located{Err: fault.ToWire(refusal)})
 	}
 	// The store's own message may name a path on this machine.
-	switch place, err := s.store.Locate(name, s.channel); {
+	switch place, err := s.Held(name); {
 	case err == nil:
 		reply.Place = &place
 	case errors.Is(err, fault.NotFound):
@@ -70,6 +70,17 @@ func (s *Service) handleLocate(_ context.Context, c *stream.Conn) error {
 		reply.Err = fault.ToWire(fault.Unavailable.Errorf("its copy has changed or is damaged"))
 	}
 	return stream.Send(c, reply)
+}
+
+// Held returns where name leads in this channel's part of the store. For a block
+// that is only a stretch of a file, the place has no length.
+func (s *Service) Held(name cas.Name) (cas.Place, error) {
+	place, err := s.store.Locate(name, s.channel)
+	if errors.Is(err, fault.NotFound) && name.CID.Defined() {
+		place = cas.Place{}
+		place.Root, place.CID, err = s.store.Containing(name.CID, s.channel)
+	}
+	return place, err
 }
 
 // locate asks one peer about name, and applies the source rule to its answer.
@@ -103,7 +114,7 @@ func plausible(p cas.Place, name cas.Name) bool {
 		return false
 	}
 	if name.CID.Defined() {
-		return !p.Page && string(p.CID.Hash()) == string(name.CID.Hash())
+		return !p.Page && p.CID.Defined() && p.CID.Type() == name.CID.Type() && string(p.CID.Hash()) == string(name.CID.Hash())
 	}
 	return !p.Dir
 }
