@@ -16,6 +16,8 @@ type Status struct {
 	Damaged  int       `json:"damaged" doc:"Stored files and trees that are known to be damaged"`
 	Warnings []string  `json:"warnings" doc:"About the store; each channel has its own"`
 	Usage    Usage     `json:"usage,omitzero" doc:"Absent if the node is stopped"`
+
+	GatewayCache GatewayCache `json:"gateway_cache,omitzero" doc:"Absent if no gateway is served"`
 }
 
 // Usage is what a running node takes of its machine.

@@ -95,11 +95,12 @@ func readTyped(what string) (string, error) {
 func (a *app) runCommand() *cobra.Command {
 	var listen []string
 	var api, kacheryAPI, group string
+	var web gatewayFlags
 	var verbose bool
 	c := &cobra.Command{
 		Use:     "run",
 		Short:   "Run the node in the foreground, until SIGTERM or Ctrl-C",
-		Example: "  surety run\n  surety run --listen /ip4/127.0.0.1/tcp/0 --api 127.0.0.1:0\n  surety run --kachery-api 127.0.0.1:20431 --group lab",
+		Example: "  surety run\n  surety run --listen /ip4/127.0.0.1/tcp/0 --api 127.0.0.1:0\n  surety run --gateway 0.0.0.0:8080\n  surety run --kachery-api 127.0.0.1:20431 --group lab",
 		Args:    takes(0, 0),
 		RunE: a.action(func(ctx context.Context, _ []string) error {
 			h, err := a.openHome()
@@ -117,6 +118,7 @@ func (a *app) runCommand() *cobra.Command {
 			o.Config.KacheryAPI = cmp.Or(kacheryAPI, o.Config.KacheryAPI)
 			o.Config.KacheryChannel = cmp.Or(a.channel, o.Config.KacheryChannel)
 			o.Config.Group = cmp.Or(group, o.Config.Group)
+			web.apply(&o.Config, a.channel)
 			if verbose {
 				o.Log = logger(slog.LevelDebug)
 			}
@@ -137,6 +139,7 @@ func (a *app) runCommand() *cobra.Command {
 	}
 	c.Flags().StringArrayVar(&listen, "listen", nil, "a `MULTIADDR` for other nodes; repeatable; port 0 picks a free one (default: config.toml, port 4747 on TCP and QUIC)")
 	c.Flags().StringVar(&api, "api", "", "the `HOST:PORT` for commands (default: config.toml, a free port on loopback)")
+	web.addTo(c)
 	c.Flags().StringVar(&kacheryAPI, "kachery-api", "", "serve kachery's daemon API at this `HOST:PORT`, on loopback; --channel says where its data goes (default: config.toml, off)")
 	c.Flags().StringVar(&group, "group", "", "let the Unix group with this `NAME` or number use the node and read its store (default: config.toml, none)")
 	c.Flags().BoolVar(&verbose, "verbose", false, "log in detail")
@@ -172,6 +175,9 @@ func showStatus(s status) error {
 	if s.Running {
 		rows[2][1] = "running"
 		rows = append(rows, []string{"api", s.API})
+	}
+	if s.Gateway != "" {
+		rows = append(rows, []string{"gateway", s.Gateway}, []string{"", fmt.Sprintf("its cache has %s of %s", size(s.GatewayCache.Used), size(s.GatewayCache.Size))})
 	}
 	if s.KacheryAPI != "" {
 		rows = append(rows, []string{"kachery api", s.KacheryAPI})

@@ -52,6 +52,7 @@ func (s *Server) routeChannels(api huma.API) {
 		status, err := n.Status()
 		if status.Running {
 			status.API = s.URL()
+			s.describeGateway(&status)
 		}
 		return status, err
 	})

@@ -1,5 +1,58 @@
 package api
 
-import "github.com/danielgtaylor/huma/v2"
+import (
+	"context"
+	"time"
 
-func (s *Server) routeGateway(huma.API) {}
+	"github.com/danielgtaylor/huma/v2"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/internal/gateway"
+)
+
+// Expiring is the parameter of a link or a token. huma needs it exported.
+type Expiring struct {
+	Expires string `query:"expires" default:"0s" doc:"How long it works, such as 90m or 7d; 0s is a day"`
+}
+
+func (e Expiring) life() (time.Duration, error) { return bond.ParseDuration(e.Expires) }
+
+type linking struct {
+	OnURI
+	Expiring
+	Gateway string `query:"gateway" doc:"The URL of a gateway; by default this node's, or a distributor's"`
+}
+
+type signingToken struct {
+	OnChannel
+	Expiring
+}
+
+// ShowGateway has the API tell of the node's gateway, if that is not nil. Call it before Run.
+func (s *Server) ShowGateway(g *gateway.Server) { s.gateway = g }
+
+func (s *Server) describeGateway(status *client.Status) {
+	if s.gateway != nil {
+		status.Gateway, status.GatewayCache = s.gateway.URL(), client.GatewayCache(s.gateway.Stats())
+	}
+}
+
+func (s *Server) routeGateway(api huma.API) {
+	quick(api, "POST links", "Sign a link for the channel's gateways", func(ctx context.Context, in *linking) (client.Link, error) {
+		life, err := in.life()
+		if err != nil {
+			return client.Link{}, err
+		}
+		var own client.Status
+		s.describeGateway(&own)
+		return s.node.Link(ctx, in.Channel, in.URI, client.LinkOptions{Expires: life, Gateway: in.Gateway}, own.Gateway)
+	})
+	quick(api, "POST tokens", "Sign a bearer token for the channel's gateways", func(_ context.Context, in *signingToken) (client.Token, error) {
+		life, err := in.life()
+		if err != nil {
+			return client.Token{}, err
+		}
+		return s.node.Token(in.Channel, life)
+	})
+}

@@ -19,6 +19,7 @@ import (
 	"github.com/danielgtaylor/huma/v2/adapters/humago"
 
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/gateway"
 	"github.com/surety-store/surety/internal/node"
 	"github.com/surety-store/surety/internal/wire"
 )
@@ -39,6 +40,7 @@ type Server struct {
 	node       *node.Node
 	token      string
 	groupToken string // empty unless a Unix group shares the node
+	gateway    *gateway.Server // nil unless one is served
 	log        *slog.Logger
 	listener   net.Listener
 	requests   sync.RWMutex // held for reading by each request

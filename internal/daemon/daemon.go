@@ -12,6 +12,7 @@ import (
 
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/api"
+	"github.com/surety-store/surety/internal/gateway"
 	"github.com/surety-store/surety/internal/home"
 	"github.com/surety-store/surety/internal/kachery/server"
 	"github.com/surety-store/surety/internal/node"
@@ -24,6 +25,7 @@ type Daemon struct {
 	lease   *home.Lease
 	server  *api.Server
 	kachery *server.Server // nil unless asked for
+	gateway *gateway.Server // the same
 	reserve *room.Reserve
 	log     *slog.Logger
 	token   string
@@ -99,12 +101,19 @@ func (d *Daemon) listen(h *home.Home, o node.Options, group home.Group) (err err
 	if err != nil {
 		return err
 	}
-	if d.server, err = api.Listen(o.Config.API, d.Node, d.token, o.Log); err == nil {
+	if d.gateway, err = d.Node.ListenGateway(); err == nil {
+		d.server, err = api.Listen(o.Config.API, d.Node, d.token, o.Log)
+	}
+	if err == nil {
 		d.server.AdmitGroup(groupToken)
+		d.server.ShowGateway(d.gateway)
 		err = d.lease.Publish(d.server.URL(), group)
 	}
 	if err != nil && d.kachery != nil {
 		err = errors.Join(err, d.kachery.Close())
+	}
+	if err != nil && d.gateway != nil {
+		err = errors.Join(err, d.gateway.Close())
 	}
 	return err
 }
@@ -141,6 +150,10 @@ func (d *Daemon) run(ctx context.Context) error {
 	g.Go(func() error { return d.server.Run(ctx) })
 	if d.kachery != nil {
 		g.Go(func() error { return d.kachery.Run(ctx) })
+	}
+	if d.gateway != nil {
+		d.log.Info("serving the gateway", "url", d.gateway.URL())
+		g.Go(func() error { return d.gateway.Run(ctx) })
 	}
 	if !d.offline {
 		g.Go(func() error { return d.Node.Run(ctx) })
@@ -191,7 +204,7 @@ func Visit(ctx context.Context, h *home.Home, log *slog.Logger, use func(*client
 	if err != nil {
 		return errors.Join(err, visit.Lease.Close())
 	}
-	config := home.Config{API: "127.0.0.1:0", Quota: saved.Quota, Store: saved.Store}
+	config := home.Config{API: "127.0.0.1:0", Quota: saved.Quota, Store: saved.Store, GatewayURL: saved.GatewayURL}
 	d, err := open(h, visit.Lease, node.Options{Config: config, Offline: true, Log: log})
 	if err != nil {
 		return err

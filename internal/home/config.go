@@ -3,6 +3,8 @@ package home
 import (
 	"errors"
 	"io/fs"
+	"path/filepath"
+	"reflect"
 	"strings"
 
 	"github.com/pelletier/go-toml/v2"
@@ -24,6 +26,25 @@ api = "127.0.0.1:0"
 # As a provider, approve each provider that the owner invites. If false, use
 # "surety members approve".
 auto-approve = true
+
+# Serve browsers, curl and IPFS clients, such as at "0.0.0.0:8080". Empty is off.
+gateway = ""
+
+# Where readers reach the gateway, if that is not its own address. Links begin with it.
+gateway-url = ""
+
+# With "sites.example.org", each service is also served at SERVICE.sites.example.org.
+gateway-domain = ""
+
+# PEM files, for HTTPS. The first may have both. They are read again when renewed.
+gateway-cert = ""
+gateway-key = ""
+
+# The most that the gateway keeps of what this node does not hold.
+gateway-cache = "10GiB"
+
+# The one channel that the gateway serves. Empty is all.
+gateway-channel = ""
 
 # Serve kachery's daemon API on loopback, such as at "127.0.0.1:20431".
 kachery-api = ""
@@ -51,6 +72,14 @@ type Config struct {
 	Announce    []string `toml:"announce"`
 	API         string   `toml:"api"`
 	AutoApprove bool     `toml:"auto-approve"`
+
+	Gateway        string `toml:"gateway"`
+	GatewayURL     string `toml:"gateway-url"`
+	GatewayDomain  string `toml:"gateway-domain"`
+	GatewayCert    string `toml:"gateway-cert"`
+	GatewayKey     string `toml:"gateway-key"`
+	GatewayCache   Size   `toml:"gateway-cache"`
+	GatewayChannel string `toml:"gateway-channel"`
 
 	KacheryAPI     string `toml:"kachery-api"`
 	KacheryChannel string `toml:"kachery-channel"`
@@ -90,8 +119,8 @@ func (h *Home) Config() (Config, error) {
 	err = toml.NewDecoder(strings.NewReader(saved)).DisallowUnknownFields().Decode(&c)
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		line, _ := unknown.Errors[0].Position()
-		return c, fault.Invalid.Errorf("%s, line %d: unknown key %q\nthe keys are listen, announce, api, auto-approve, kachery-api, kachery-channel, group, quota, scrub-rate and store",
-			h.Path(configFile), line, strings.Join(unknown.Errors[0].Key(), "."))
+		return c, fault.Invalid.Errorf("%s, line %d: unknown key %q\nthe keys are %s",
+			h.Path(configFile), line, strings.Join(unknown.Errors[0].Key(), "."), strings.Join(configKeys(), ", "))
 	}
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := bad.Position()
@@ -100,6 +129,20 @@ func (h *Home) Config() (Config, error) {
 	if err != nil {
 		return c, fault.Invalid.Errorf("%s: %w", h.Path(configFile), err)
 	}
-	c.API, c.KacheryAPI, c.Group = strings.TrimSpace(c.API), strings.TrimSpace(c.KacheryAPI), strings.TrimSpace(c.Group)
+	for _, value := range []*string{&c.API, &c.KacheryAPI, &c.Group, &c.Gateway, &c.GatewayURL, &c.GatewayCert, &c.GatewayKey} {
+		*value = strings.TrimSpace(*value)
+	}
+	for _, path := range []*string{&c.GatewayCert, &c.GatewayKey} {
+		if *path != "" && !filepath.IsAbs(*path) {
+			*path = h.Path(*path)
+		}
+	}
 	return c, nil
+}
+
+func configKeys() (keys []string) {
+	for field := range reflect.TypeFor[Config]().Fields() {
+		keys = append(keys, field.Tag.Get("toml"))
+	}
+	return keys
 }

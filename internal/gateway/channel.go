@@ -1,0 +1,189 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/sync/singleflight"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/bond/chain"
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/feeds"
+	"github.com/surety-store/surety/internal/edge"
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
+	"github.com/surety-store/surety/peering"
+)
+
+const (
+	// startPatience is how long requests wait, after a start, for what the ledger did meanwhile.
+	startPatience = 5 * time.Second
+	// syncSpacing bounds how often strangers can have the validators asked for news.
+	syncSpacing = 10 * time.Millisecond
+)
+
+// Channel is a node's part in a channel.
+type Channel struct {
+	ID      string
+	Account bond.Account
+	Ledger  *chain.Chain
+	Peering *peering.Service
+	Feeds   *feeds.Service
+	// Belongs fails while the node has yet to copy the ledger, and once it is no member.
+	Belongs func() error
+}
+
+// channel is what the gateway keeps of a Channel.
+type channel struct {
+	*Channel
+	cache   *edge.Cache
+	started chan struct{}
+	last    atomic.Pointer[standing]
+	synced  atomic.Int64 // when the last Sync ended, in Unix nanoseconds
+
+	searches  singleflight.Group
+	searching *semaphore.Weighted
+	sightings *lru.Cache[string, sighting]
+	proven    *lru.Cache[alias, bool]
+}
+
+// channels returns those to serve, and starts to watch the new ones.
+func (s *Server) channels() (channels []*channel) {
+	for _, given := range s.Channels() {
+		c, known := s.served.Load(given)
+		if !known {
+			fresh := &channel{
+				Channel: given, cache: s.cache.Load(), started: make(chan struct{}),
+				searching: semaphore.NewWeighted(maxSearches), sightings: table[string, sighting](), proven: table[alias, bool](),
+			}
+			if c, known = s.served.LoadOrStore(given, fresh); !known {
+				s.watchers.Go(func() { fresh.watch(s.life) })
+			}
+		}
+		channels = append(channels, c.(*channel))
+	}
+	return channels
+}
+
+// dropUnserved empties the cache of channels that the gateway no longer has.
+func (s *Server) dropUnserved(channels []*channel) {
+	cache := s.cache.Load()
+	for _, key := range cache.Keys() {
+		if !slices.ContainsFunc(channels, func(c *channel) bool { return c.ID == key.Channel }) {
+			cache.Drop(key)
+		}
+	}
+}
+
+// standing is what each request needs of the ledger, good until its next block.
+type standing struct {
+	stale       <-chan struct{}
+	public      bool
+	distributor bool
+	serving     error // why this node cannot serve the channel
+}
+
+func (c *channel) standing() *standing {
+	if last := c.last.Load(); last != nil {
+		select {
+		case <-last.stale:
+		default:
+			return last
+		}
+	}
+	now := &standing{stale: c.Ledger.Changed()}
+	view := c.Ledger.View()
+	state, _ := view.Channel() // a ledger that cannot be read is private
+	me, _ := view.Member(c.Account)
+	now.public, now.distributor = state.Settings.PublicReads, me.Role == bond.RoleDistributor
+	if c.Belongs() != nil {
+		now.serving = refusal{http.StatusServiceUnavailable, "this gateway's node is not in the channel now"}
+	}
+	c.last.Store(now)
+	return now
+}
+
+// await holds a request back while the node catches up after its start.
+func (c *channel) await(ctx context.Context) error {
+	select {
+	case <-c.started:
+		return nil
+	case <-ctx.Done():
+		return errStopping
+	}
+}
+
+// sync shows the request what was done through other nodes before it came.
+func (c *channel) sync(ctx context.Context) {
+	if stream.Sleep(ctx, time.Until(time.Unix(0, c.synced.Load()).Add(syncSpacing))) {
+		c.Ledger.Sync(ctx)
+		c.synced.Store(time.Now().UnixNano())
+	}
+}
+
+// watch takes out of the cache what leaves the channel, until ctx ends.
+func (c *channel) watch(ctx context.Context) {
+	updates := c.Ledger.Watch(ctx)
+	starting, cancel := context.WithTimeout(ctx, startPatience)
+	if c.Ledger.WaitCaughtUp(starting) {
+		c.Ledger.Sync(starting)
+	}
+	cancel()
+	close(c.started)
+	c.review()
+	for u := range updates {
+		for _, e := range u.Events {
+			if e.Kind == bond.Deleted {
+				c.dropIfRemoved(edge.Key{Channel: c.ID, Root: e.CID})
+			}
+			u.Gap = u.Gap || e.Kind == bond.MemberChanged && e.Account == c.Account
+		}
+		if u.Gap {
+			c.review()
+		}
+	}
+}
+
+// review checks all that the cache has of the channel against the ledger.
+func (c *channel) review() {
+	left := errors.Is(c.Belongs(), fault.Refused)
+	for _, key := range c.cache.Keys() {
+		if key.Channel == c.ID && left {
+			c.cache.Drop(key)
+		} else if key.Channel == c.ID {
+			c.dropIfRemoved(key)
+		}
+	}
+}
+
+func (c *channel) dropIfRemoved(key edge.Key) {
+	if _, committed := c.committed(cas.Name{CID: key.Root}); !committed {
+		c.cache.Drop(key)
+	}
+}
+
+// committed returns the object that a holder has accepted under a name, whether
+// or not any holder still has it.
+func (c *channel) committed(name cas.Name) (bond.Commitment, bool) {
+	view := c.Ledger.View()
+	var all []bond.Commitment // none, if the ledger cannot be read: the node then stops
+	if name.CID.Defined() {
+		all, _ = view.ByCID(name.CID)
+	} else {
+		all, _ = view.BySHA1(name.SHA1)
+	}
+	all = slices.DeleteFunc(all, func(c bond.Commitment) bool {
+		return c.Pending() || !name.CID.Defined() && (c.Object.SHA1 != name.SHA1 || len(c.Accepted) == 0)
+	})
+	if len(all) == 0 {
+		return bond.Commitment{}, false
+	}
+	return all[0], true
+}

@@ -1,0 +1,182 @@
+package gateway
+
+import (
+	"errors"
+	"io"
+	"maps"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// sandbox gives a page an origin that it shares with nothing: it has no cookies
+// and no storage, and cannot script another page of the gateway.
+const sandbox = "sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads allow-pointer-lock"
+
+// always are the headers of every response. No credentials are ever sent by a
+// browser on its own, so any origin may read what it has the right to ask for.
+var always = http.Header{
+	"Access-Control-Allow-Origin":   {"*"},
+	"Access-Control-Allow-Methods":  {"GET", "HEAD", "OPTIONS"},
+	"Access-Control-Allow-Headers":  {"Authorization, Cache-Control, Content-Type, If-Match, If-None-Match, If-Range, Last-Event-ID, Range, User-Agent, X-Requested-With"},
+	"Access-Control-Expose-Headers": {"Accept-Ranges, Content-Disposition, Content-Length, Content-Range, Etag, Ipfs-Uri, X-Chunked-Output, X-Ipfs-Path, X-Ipfs-Roots, X-Stream-Output"},
+	"Content-Security-Policy":       {sandbox},
+	"Referrer-Policy":               {"no-referrer"}, // a link is a secret
+	"X-Content-Type-Options":        {"nosniff"},
+}
+
+// exchange is a request and its response. The response begins only with its first
+// byte, so that until then a failure can still be a status.
+type exchange struct {
+	w     http.ResponseWriter
+	r     *http.Request
+	query url.Values
+	route route
+	// grant is what admitted the request, once its channel is known.
+	grant grant
+
+	status int
+	held   []byte // to go out before the next write
+	begun  bool
+	// renewed is when the deadline for writing was last moved.
+	renewed time.Time
+}
+
+func newExchange(w http.ResponseWriter, r *http.Request) *exchange {
+	maps.Copy(w.Header(), always)
+	x := &exchange{w: w, r: r, status: http.StatusOK}
+	if r.URL.RawQuery != "" {
+		x.query = r.URL.Query()
+	}
+	return x
+}
+
+func (x *exchange) set(key, value string) { x.w.Header()[key] = []string{value} }
+
+func (x *exchange) accepts(kind string) bool {
+	for _, accept := range x.r.Header["Accept"] {
+		if strings.Contains(accept, kind) {
+			return true
+		}
+	}
+	return false
+}
+
+// cacheable sets Cache-Control. What took a token or a link is for no shared cache.
+func (x *exchange) cacheable(control string) {
+	if x.grant.pass != nil {
+		control = "private, " + strings.TrimPrefix(control, "public, ")
+	}
+	x.set("Cache-Control", control)
+}
+
+// begin sends the status, if it has not gone out, and what is held.
+func (x *exchange) begin() {
+	if now := time.Now(); now.Sub(x.renewed) > time.Second {
+		x.renewed = now
+		_ = http.NewResponseController(x.w).SetWriteDeadline(now.Add(stallTimeout)) // both protocols have it
+	}
+	if !x.begun {
+		x.begun = true
+		x.w.WriteHeader(x.status)
+	}
+	if len(x.held) > 0 {
+		_, _ = x.w.Write(x.held) // the next write fails too
+		x.held = x.held[:0]
+	}
+}
+
+// ready is called before each write, so that a revocation ends a response.
+func (x *exchange) ready() error {
+	if err := x.grant.holds(); err != nil {
+		return err
+	}
+	x.begin()
+	return nil
+}
+
+func (x *exchange) Write(p []byte) (int, error) {
+	if err := x.ready(); err != nil {
+		return 0, err
+	}
+	return x.w.Write(p)
+}
+
+// ReadFrom lets the kernel send a file.
+func (x *exchange) ReadFrom(r io.Reader) (int64, error) {
+	if err := x.ready(); err != nil {
+		return 0, err
+	}
+	return io.Copy(x.w, r)
+}
+
+func (x *exchange) flush() error {
+	if err := x.ready(); err != nil {
+		return err
+	}
+	return http.NewResponseController(x.w).Flush()
+}
+
+// refusal is an answer that is no success, in words that anyone may read.
+type refusal struct {
+	status int
+	text   string
+}
+
+func (r refusal) Error() string { return r.text }
+
+// refusalFor describes a failure. Others' words stay in the log, since they name
+// this machine's paths and the channel's nodes.
+func refusalFor(err error) refusal {
+	if r, ok := errors.AsType[refusal](err); ok {
+		return r
+	}
+	switch fault.Of(err) {
+	case fault.NotFound:
+		return refusal{http.StatusNotFound, "there is nothing of that name here"}
+	case fault.Unavailable, fault.Refused:
+		return refusal{http.StatusServiceUnavailable, "its holders cannot be reached now: try again later"}
+	case fault.Corrupt:
+		return refusal{http.StatusServiceUnavailable, "no good copy can be reached now: try again later"}
+	case fault.Invalid:
+		return refusal{http.StatusUnprocessableEntity, "what is stored under that name is not well formed"}
+	}
+	return refusal{http.StatusInternalServerError, "the gateway failed: its log says why"}
+}
+
+// fail answers with err, or breaks off a response that has begun, so that it
+// cannot pass for a whole one.
+func (x *exchange) fail(err error) {
+	if x.begun {
+		panic(http.ErrAbortHandler)
+	}
+	r, h := refusalFor(err), x.w.Header()
+	maps.DeleteFunc(h, func(key string, _ []string) bool {
+		return key != "Content-Range" || r.status != http.StatusRequestedRangeNotSatisfiable
+	})
+	maps.Copy(h, always)
+	x.set("Cache-Control", "no-store")
+	x.set("Content-Type", "text/plain; charset=utf-8")
+	switch r.status {
+	case http.StatusUnauthorized:
+		x.set("Www-Authenticate", "Bearer")
+	case http.StatusMethodNotAllowed:
+		x.set("Allow", "GET, HEAD, OPTIONS")
+	case http.StatusServiceUnavailable, http.StatusTooManyRequests:
+		x.set("Retry-After", "5")
+	}
+	x.status, x.held = r.status, []byte(r.text+"\n")
+	x.begin()
+}
+
+// redirect keeps the query.
+func (x *exchange) redirect(status int, to string) {
+	if x.r.URL.RawQuery != "" {
+		to += "?" + x.r.URL.RawQuery
+	}
+	x.set("Location", to)
+	x.status = status
+}

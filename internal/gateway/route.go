@@ -1,0 +1,238 @@
+package gateway
+
+import (
+	"fmt"
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/ipfs/go-cid"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/text"
+)
+
+// The first segment of each kind of path.
+const (
+	BySHA1    = "sha1"
+	ByCID     = "ipfs"
+	ByService = "service"
+	ByFeed    = "feed"
+	byLink    = "link"
+)
+
+const (
+	// maxSegments is the depth of the deepest tree, and some for the route.
+	maxSegments = 1100
+	// maxCIDText admits the longest inline block, in any base that fits a URL.
+	maxCIDText = 512
+)
+
+// route is what a request's URL names.
+type route struct {
+	link     string   // the pass in front of the path, if any
+	segments []string // decoded; the first is the kind
+	// hosted is set if the host names the service, and the URL's path begins at segments[2].
+	hosted bool
+	slash  bool // the path ends in one
+}
+
+// escaped returns the URL's path for some segments.
+func escaped(segments []string) string {
+	var b strings.Builder
+	for _, segment := range segments {
+		b.WriteString("/" + url.PathEscape(segment))
+	}
+	return b.String()
+}
+
+// path is for the log, and so leaves the link out.
+func (r route) path() string { return escaped(r.segments) }
+
+// portable is the path that any gateway of the channel takes.
+func (r route) portable() string {
+	if r.link == "" {
+		return r.path()
+	}
+	return escaped([]string{byLink, r.link}) + r.path()
+}
+
+// own is the path as this host takes it.
+func (r route) own() string {
+	if r.hosted {
+		return escaped(r.segments[2:])
+	}
+	return r.portable()
+}
+
+func cleanDomain(typed string) (string, error) {
+	domain := strings.Trim(strings.TrimPrefix(strings.ToLower(text.Unwrap(typed)), "*"), ".")
+	if strings.ContainsFunc(domain, func(r rune) bool { return !strings.ContainsRune("abcdefghijklmnopqrstuvwxyz0123456789.-", r) }) {
+		return "", fault.Invalid.Errorf("%.100q is not a domain\ngive gateway-domain a name like sites.example.org, in ASCII and with no scheme or port", typed)
+	}
+	return domain, nil
+}
+
+// serviceAt returns the service that has this host for its origin, if one does.
+func serviceAt(host, domain string) (string, bool) {
+	if name, _, err := net.SplitHostPort(host); err == nil {
+		host = name
+	}
+	host = strings.ToLower(strings.TrimSuffix(host, "."))
+	service, parent, _ := strings.Cut(host, ".")
+	return service, host != domain && parent != "" && (parent == "localhost" || parent == domain)
+}
+
+func parseRoute(host, path, domain string) (r route, _ error) {
+	if service, ok := serviceAt(host, domain); ok {
+		r.hosted, r.segments = true, []string{ByService, service}
+	}
+	for segment := range strings.SplitSeq(path, "/") {
+		switch {
+		case segment == "." || segment == "..":
+			return route{}, refusal{http.StatusBadRequest, `a path cannot have "." or ".."`}
+		case len(r.segments) == maxSegments:
+			return route{}, refusal{http.StatusRequestURITooLong, fmt.Sprintf("a path has up to %d parts", maxSegments)}
+		case segment != "":
+			r.segments = append(r.segments, segment)
+		}
+	}
+	if len(r.segments) >= 2 && r.segments[0] == byLink {
+		r.link, r.segments = r.segments[1], r.segments[2:]
+	}
+	r.slash = strings.HasSuffix(path, "/")
+	return r, nil
+}
+
+func (s *Server) route(x *exchange) (err error) {
+	switch x.r.Method {
+	case http.MethodOptions:
+		x.set("Access-Control-Max-Age", "86400")
+		return nil
+	case http.MethodGet, http.MethodHead:
+	default:
+		return refusal{http.StatusMethodNotAllowed, "the gateway only reads"}
+	}
+	if x.route, err = parseRoute(x.r.Host, x.r.URL.Path, s.Domain); err != nil {
+		return err
+	}
+	segments := x.route.segments
+	if len(segments) < 2 || !slices.Contains([]string{BySHA1, ByCID, ByService, ByFeed}, segments[0]) {
+		return refusal{http.StatusNotFound, "this is a Surety gateway: ask for /sha1/HASH, /ipfs/CID/path, /service/NAME/path or /feed/ID"}
+	}
+	grants, err := s.admit(x)
+	if err != nil {
+		return err
+	}
+	switch segments[0] {
+	case BySHA1:
+		return s.serveSHA1(x, grants)
+	case ByCID:
+		return s.serveCID(x, grants)
+	case ByService:
+		return s.serveService(x, grants)
+	}
+	return s.serveFeed(x, grants)
+}
+
+func malformed(err error) error { return refusal{http.StatusBadRequest, err.Error()} }
+
+// serveSHA1 serves /sha1/HASH[.ext][/label].
+func (s *Server) serveSHA1(x *exchange, grants []grant) error {
+	segments := x.route.segments
+	hash, extension, dotted := strings.Cut(segments[1], ".")
+	sum, err := cas.ParseSHA1(hash)
+	if err != nil {
+		return malformed(err)
+	}
+	c, err := s.open(x, grants, cas.Name{SHA1: sum})
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	t, err := s.resolve(x.r.Context(), c, nil)
+	if err != nil {
+		return err
+	}
+	f := file{content: c, target: t, offset: c.place.Offset, size: c.place.Length, tag: sum.String(), name: c.label}
+	if len(segments) > 2 {
+		f.name = segments[len(segments)-1]
+	} else if dotted {
+		f.name = hash + "." + extension
+	}
+	f.download = f.name
+	x.cacheable(immutable)
+	return x.serveFile(f)
+}
+
+// serveCID serves /ipfs/CID[/path].
+func (s *Server) serveCID(x *exchange, grants []grant) error {
+	typed := x.route.segments[1]
+	if len(typed) > maxCIDText {
+		return malformed(fmt.Errorf("a CID has up to %d characters", maxCIDText))
+	}
+	id, err := cid.Decode(typed)
+	if err != nil {
+		id, err = cid.Decode(strings.ToLower(typed))
+	}
+	if err != nil {
+		return malformed(fmt.Errorf("%.200q is not a CID: check that it was copied whole", typed))
+	}
+	c, err := s.open(x, grants, cas.Name{CID: id})
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	if path := x.r.URL.Path; x.route.link == "" && !strings.ContainsFunc(path, func(r rune) bool { return r < ' ' || r > '~' }) {
+		x.set("X-Ipfs-Path", path) // for clients from before Ipfs-Uri
+	}
+	return s.serveTree(x, c, x.route.segments[2:])
+}
+
+// serveService serves /service/NAME[/path].
+func (s *Server) serveService(x *exchange, grants []grant) error {
+	g, name, rest, err := resolveName(x, grants)
+	if err != nil {
+		return err
+	}
+	c, err := s.open(x, []grant{g}, cas.Name{CID: name.CID})
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	if x.route.hosted {
+		x.w.Header().Del("Content-Security-Policy") // the origin is the service's own
+		x.set("Origin-Agent-Cluster", "?1")         // and document.domain cannot widen it
+	}
+	return s.serveTree(x, c, rest)
+}
+
+// resolveName finds the one channel that has published the request's path.
+func resolveName(x *exchange, grants []grant) (found grant, name bond.Name, rest []string, err error) {
+	service, path := strings.ToLower(x.route.segments[1]), x.route.segments[2:]
+	for _, synced := range []bool{false, true} {
+		for _, g := range grants {
+			if synced {
+				g.sync(x.r.Context())
+			}
+			n, r, err := g.Ledger.View().Resolve(service, path)
+			switch kind := fault.Of(err); {
+			case kind == fault.NotFound || kind == fault.Invalid:
+			case err != nil:
+				return found, name, nil, err
+			case found.channel != nil:
+				return found, name, nil, refusal{http.StatusConflict, "two of this gateway's channels have a service of that name: its operator can choose one with gateway-channel"}
+			default:
+				found, name, rest = g, n, r
+			}
+		}
+		if found.channel != nil {
+			return found, name, rest, nil
+		}
+	}
+	return found, name, nil, fault.NotFound
+}

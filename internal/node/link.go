@@ -1,0 +1,106 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/feeds"
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/gateway"
+	"github.com/surety-store/surety/internal/text"
+)
+
+// defaultPassLife is how long a link or a token works, unless the user says.
+const defaultPassLife = 24 * time.Hour
+
+func (n *Node) expiry(life time.Duration) (time.Time, error) {
+	if life < 0 || life > gateway.MaxLife {
+		return time.Time{}, fault.Invalid.Errorf("a link or a token works for up to %d days", gateway.MaxLife/(24*time.Hour))
+	}
+	// It counts in seconds, and lasts no less than was asked.
+	return n.now().Add(cmp.Or(life, defaultPassLife) + time.Second - 1).Truncate(time.Second).UTC(), nil
+}
+
+// Token signs a bearer token for the channel's gateways.
+func (n *Node) Token(on string, life time.Duration) (client.Token, error) {
+	c, err := n.member(on)
+	if err != nil {
+		return client.Token{}, err
+	}
+	expires, err := n.expiry(life)
+	return client.Token{Token: gateway.Token(n.keys.Account, c.ledger.ID(), expires), Expires: expires}, err
+}
+
+// Link signs a link to what the channel has. own is the address of this node's gateway, if it has one.
+func (n *Node) Link(ctx context.Context, on, typed string, o client.LinkOptions, own string) (client.Link, error) {
+	c, err := n.member(on)
+	if err != nil {
+		return client.Link{}, err
+	}
+	expires, err := n.expiry(o.Expires)
+	if err != nil {
+		return client.Link{}, err
+	}
+	base, err := gatewayBase(cmp.Or(o.Gateway, n.options.Config.GatewayURL, own))
+	if err != nil {
+		return client.Link{}, err
+	}
+	var route, label []string
+	if strings.HasPrefix(strings.ToLower(text.Unwrap(typed)), "feed:") {
+		route, err = n.feedRoute(ctx, c, typed)
+	} else {
+		route, label, err = n.fileRoute(ctx, c, typed)
+	}
+	if err != nil {
+		return client.Link{}, err
+	} else if base == "" {
+		return client.Link{}, fault.Invalid.Errorf("this node runs no gateway, and no distributor serves that\nname a gateway of the channel with --gateway URL, or start one with `surety run --gateway HOST:PORT`")
+	}
+	path := gateway.Link(n.keys.Account, c.ledger.ID(), expires, route, label...)
+	return client.Link{URL: base + path, Path: path, Expires: expires}, nil
+}
+
+func (n *Node) feedRoute(ctx context.Context, c *channel, typed string) ([]string, error) {
+	ref, err := feeds.ParseURI(typed)
+	if err != nil {
+		return nil, err
+	} else if !c.knowsFeed(ref.Feed) {
+		return nil, fault.NotFound.Errorf("%s is not on %s\ncheck the URI", ref.Feed.URI(), c.name)
+	}
+	return gateway.FeedRoute(ref), c.ledger.Permits(ctx, bond.RequestFeeds)
+}
+
+func (n *Node) fileRoute(ctx context.Context, c *channel, typed string) (route, label []string, _ error) {
+	name, err := n.parseName(ctx, c.id, typed)
+	if err != nil {
+		return nil, nil, err
+	}
+	if _, err = n.store.Locate(name, c.id); err != nil {
+		_, err = c.peering.Stat(ctx, name)
+	}
+	if errors.Is(err, fault.NotFound) {
+		return nil, nil, err
+	}
+	if name.CID.Defined() {
+		return append([]string{gateway.ByCID, name.CID.String()}, name.Path...), nil, nil
+	}
+	return []string{gateway.BySHA1, name.SHA1.String()}, strings.Fields(name.Label), nil
+}
+
+// gatewayBase returns a gateway's URL as links begin with it.
+func gatewayBase(typed string) (string, error) {
+	if typed = strings.TrimRight(text.Unwrap(typed), "/"); typed == "" {
+		return "", nil
+	}
+	u, err := url.Parse(typed)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || strings.ContainsAny(typed, "?#") {
+		return "", fault.Invalid.Errorf("%.200q is not the URL of a gateway\nwrite it like https://files.example.org", typed)
+	}
+	return u.String(), nil
+}
