@@ -1,6 +1,7 @@
 package p2p
 
 import (
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -153,6 +154,13 @@ func farthestFirst(addrs []multiaddr.Multiaddr) []multiaddr.Multiaddr {
 
 func firstAddrs(addrs []multiaddr.Multiaddr) []multiaddr.Multiaddr {
 	return addrs[:min(len(addrs), maxAddrs)]
+}
+
+// ipOf returns an address that is not valid if a has no IP.
+func ipOf(a multiaddr.Multiaddr) netip.Addr {
+	raw, _ := manet.ToIP(a)
+	ip, _ := netip.AddrFromSlice(raw)
+	return ip.Unmap()
 }
 
 func isTCP(a multiaddr.Multiaddr) bool {

@@ -129,18 +129,26 @@ func (h *Host) newStream(ctx context.Context, p peer.ID, id protocol.ID) (networ
 
 // unreachable says on one line why p could not be reached.
 func unreachable(p peer.ID, err error) error {
-	if d, ok := errors.AsType[*swarm.DialError](err); ok {
-		var causes []string
-		for _, e := range d.DialErrors {
-			causes = append(causes, e.Address.String()+": "+briefly(e.Cause).Error())
-		}
-		if err = d.Cause; len(causes) > 0 {
-			err = errors.New(strings.Join(causes, "; "))
-		}
-	} else if errors.Is(err, context.DeadlineExceeded) {
+	if _, dialled := errors.AsType[*swarm.DialError](err); !dialled && errors.Is(err, context.DeadlineExceeded) {
 		return fault.Unavailable.Errorf("peer %s did not answer in time (%w); check that it runs, and see `surety doctor`", p, err)
 	}
-	return fault.Unavailable.Errorf("cannot reach peer %s (%w); check that it runs, and see `surety doctor`", p, err)
+	return fault.Unavailable.Errorf("cannot reach peer %s (%w); check that it runs, and see `surety doctor`", p, dialFailure(err))
+}
+
+// dialFailure says on one line what became of each address.
+func dialFailure(err error) error {
+	d, ok := errors.AsType[*swarm.DialError](err)
+	if !ok {
+		return err
+	}
+	var causes []string
+	for _, e := range d.DialErrors {
+		causes = append(causes, e.Address.String()+": "+briefly(e.Cause).Error())
+	}
+	if len(causes) == 0 {
+		return d.Cause
+	}
+	return errors.New(strings.Join(causes, "; "))
 }
 
 // briefly returns why the dial of one address failed, without the address.

@@ -9,7 +9,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
-	manet "github.com/multiformats/go-multiaddr/net"
 )
 
 // Limits on inbound connections that are not known to be a member's. Keys are
@@ -45,9 +44,8 @@ type site struct {
 }
 
 func siteAt(addr multiaddr.Multiaddr, tcp bool) site {
-	raw, _ := manet.ToIP(addr)
-	ip, _ := netip.AddrFromSlice(raw)
-	if ip = ip.Unmap(); ip.IsLoopback() {
+	ip := ipOf(addr)
+	if ip.IsLoopback() {
 		return site{}
 	}
 	bits := ipv6Site

@@ -11,7 +11,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/x/rate"
-	manet "github.com/multiformats/go-multiaddr/net"
 )
 
 const (
@@ -69,11 +68,7 @@ func newKnockLimiter() *rate.Limiter {
 	}
 }
 
-func siteOf(s network.Stream) netip.Addr {
-	ip, _ := manet.ToIP(s.Conn().RemoteMultiaddr())
-	site, _ := netip.AddrFromSlice(ip)
-	return site.Unmap()
-}
+func siteOf(s network.Stream) netip.Addr { return ipOf(s.Conn().RemoteMultiaddr()) }
 
 func (g *gate) forMembers(fn network.StreamHandler) network.StreamHandler {
 	return func(s network.Stream) {

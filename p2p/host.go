@@ -59,7 +59,8 @@ type Config struct {
 	// Dialer makes the TCP connections; nil for the system's. Simulations use it to shape links.
 	Dialer Dialer
 
-	tcp libp2p.Option // in place of the system's TCP, for tests in virtual time
+	visiting peer.ID       // the one peer of a Visit, who has a member's limits
+	tcp      libp2p.Option // in place of the system's TCP, for tests in virtual time
 }
 
 // Dialer is what a net.Dialer does.
@@ -74,6 +75,7 @@ type Host struct {
 	addrs    *ownAddrs
 	dialer   Dialer
 	confined bool
+	visiting peer.ID
 	relay    *relay.Relay
 	puncher  *holepunch.Service // nil if the host does not listen
 	log      *slog.Logger
@@ -105,6 +107,7 @@ func newHostWithin(cfg Config, confined bool) (*Host, error) {
 		addrs:    &ownAddrs{announce: slices.Clone(cfg.Announce)},
 		dialer:   cmp.Or[Dialer](cfg.Dialer, new(net.Dialer)),
 		confined: confined,
+		visiting: cfg.visiting,
 		log:      cfg.Log,
 		tasks:    newTasks(),
 		channels: map[string]*Channel{},
@@ -267,12 +270,26 @@ const NoChannel = "node"
 // HandleOpen serves a protocol that belongs to no channel, to anyone, at the
 // rate that a channel's open protocols have. Close waits for fn.
 func (h *Host) HandleOpen(name string, fn func(network.Stream)) {
-	knocks := newKnockLimiter()
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.handlers[protocolID(NoChannel, name)] = func(s network.Stream) {
-		if !knocks.Allow(siteOf(s)) || !h.tasks.enter() {
+	h.handlers[protocolID(NoChannel, name)] = h.forAnyone(fn)
+}
+
+func (h *Host) forAnyone(fn network.StreamHandler) network.StreamHandler {
+	knocks := newKnockLimiter()
+	return h.untilClosed(func(s network.Stream) {
+		if knocks.Allow(siteOf(s)) {
+			fn(s)
+		} else {
 			_ = s.ResetWithError(network.StreamRateLimited)
+		}
+	})
+}
+
+func (h *Host) untilClosed(fn network.StreamHandler) network.StreamHandler {
+	return func(s network.Stream) {
+		if !h.tasks.enter() {
+			_ = s.ResetWithError(network.StreamShutdown)
 			return
 		}
 		defer h.tasks.leave()
@@ -306,7 +323,7 @@ func (h *Host) openChannels() []*Channel {
 
 // isMember reports whether p is in any of the host's channels.
 func (h *Host) isMember(p peer.ID) bool {
-	return slices.ContainsFunc(h.openChannels(), func(c *Channel) bool { return c.roster.IsMember(p) })
+	return p != "" && p == h.visiting || slices.ContainsFunc(h.openChannels(), func(c *Channel) bool { return c.roster.IsMember(p) })
 }
 
 func (h *Host) handler(id protocol.ID) network.StreamHandler {

@@ -1,6 +1,7 @@
 package peering
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -30,24 +31,29 @@ func (s *Service) handleUpload(ctx context.Context, c *stream.Conn) error {
 	job, leave := s.jobs.join(o.CID)
 	defer leave()
 
-	var beating sync.WaitGroup
-	working, done := context.WithCancel(ctx)
-	beating.Go(func() {
-		for stream.Sleep(working, heartbeat) {
-			if stream.Send(c, request{Have: job.have.Load()}) != nil {
-				return
-			}
-		}
-	})
+	stop := job.beat(ctx, func(have int64) error { return stream.Send(c, request{Have: have}) })
 	err = s.takeOffer(ctx, c, o, job)
-	done()
-	beating.Wait()
+	stop()
 	if err := stream.Send(c, request{Verdict: &verdict{s.forPeer(err)}}); err != nil {
 		return err
 	}
 	// The uploader reads the verdict only after the blocks it is still sending.
 	c.Drain(2 * maxWindow)
 	return nil
+}
+
+// beat tells how far the job is, until that fails or stop is called.
+func (j *job) beat(ctx context.Context, tell func(have int64) error) (stop func()) {
+	var beating sync.WaitGroup
+	ctx, done := context.WithCancel(ctx)
+	beating.Go(func() {
+		for stream.Sleep(ctx, heartbeat) && tell(j.have.Load()) == nil {
+		}
+	})
+	return func() {
+		done()
+		beating.Wait()
+	}
 }
 
 // forPeer keeps this machine's own failures, and their paths, in its log.
@@ -67,20 +73,29 @@ func (s *Service) forPeer(err error) fault.Wire {
 // takeOffer stores an upload, if the peer may push it and this node holds its bag.
 func (s *Service) takeOffer(ctx context.Context, conn *stream.Conn, o offer, job *job) error {
 	c, err := s.offered(conn.Peer, o)
-	if err != nil { // on a busy ledger, the uploader has seen many blocks that the offer does not need
+	// On a busy ledger, the uploader has seen many blocks that the offer does
+	// not need. But an IPFS peer's address may be in the last.
+	if err != nil || len(o.From) > 0 {
 		s.catchUp(ctx, o.Height, offerLag)
 		c, err = s.offered(conn.Peer, o)
 	}
 	if err != nil {
 		return err
 	}
-	return s.keepUpload(ctx, job, c, func() error {
-		near := s.nearSources(c)
-		if liaison := peer.ID(o.Liaison); liaison != "" && !slices.Contains(near, liaison) && s.net.Connected(liaison) {
-			near = append(near, liaison)
-		}
-		return s.pull(ctx, job, c, only(c, near), &source{peer: conn.Peer, root: o.CID, conn: conn})
-	})
+	return s.keepUpload(ctx, job, c, func() error { return s.pullOffered(ctx, job, c, o, conn) })
+}
+
+// pullOffered takes an upload from other holders if it can, and otherwise from the uploader.
+func (s *Service) pullOffered(ctx context.Context, job *job, c bond.Commitment, o offer, conn *stream.Conn) error {
+	near := s.nearSources(c)
+	if liaison := peer.ID(o.Liaison); liaison != "" && !slices.Contains(near, liaison) && s.net.Connected(liaison) {
+		near = append(near, liaison)
+	}
+	uploader := source{peer: peer.ID(o.From), root: o.CID, size: c.Object.Size}
+	if uploader.peer == "" {
+		uploader.peer, uploader.conn = conn.Peer, conn
+	}
+	return s.pull(ctx, job, c, only(c, near), &uploader)
 }
 
 // offered returns the commitment that an offer from p is for.
@@ -93,10 +108,13 @@ func (s *Service) offered(p peer.ID, o offer) (bond.Commitment, error) {
 		return c, err
 	}
 	bag, err := view.Bag(c.Bag)
-	switch {
+	from := cmp.Or(peer.ID(o.From), p)
+	switch m, _ := registrant(view, from); {
 	case err != nil:
 		return c, err
-	case c.Pending() && c.Uploader != p:
+	case len(o.From) > 0 && m.Node != p:
+		return c, fault.Refused.Errorf("%s is no IPFS peer of this account", from)
+	case c.Pending() && c.Uploader != from:
 		return c, fault.Refused.Errorf("the upload key of %s is node %s: put it again, or reset the key", o.CID, c.Uploader)
 	case !slices.Contains(bag.Holders, s.self):
 		return c, fault.Unavailable.Errorf("it does not hold bag %d", c.Bag)
@@ -104,15 +122,22 @@ func (s *Service) offered(p peer.ID, o offer) (bond.Commitment, error) {
 	return c, view.Permits(p, bond.ProvideFiles)
 }
 
-// keepOwn is an upload to oneself: the bytes have just been put in the store.
-func (s *Service) keepOwn(ctx context.Context, o offer) error {
+// keepOwn is an upload to oneself: the bytes have just been put in the store,
+// unless they are an IPFS peer's.
+func (s *Service) keepOwn(ctx context.Context, o offer, have func(int64)) error {
 	job, leave := s.jobs.join(o.CID)
 	defer leave()
 	c, err := s.offered(s.self, o)
 	if err != nil {
 		return err
 	}
-	return s.keepUpload(ctx, job, c, func() error { return s.store.AddHold(o.CID, s.hold(cas.Owed, c.Label)) })
+	return s.keepUpload(ctx, job, c, func() error {
+		if len(o.From) == 0 {
+			return s.store.AddHold(o.CID, s.hold(cas.Owed, c.Label))
+		}
+		defer job.beat(ctx, func(done int64) error { have(done); return nil })()
+		return s.pullOffered(ctx, job, c, o, nil)
+	})
 }
 
 // keepUpload returns nil only if the object is on disk here.

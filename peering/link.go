@@ -6,9 +6,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ipfs/go-cid"
+
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
-	"github.com/surety-store/surety/internal/stream"
 )
 
 const (
@@ -25,7 +26,7 @@ const (
 	readmitAfter = time.Second
 )
 
-// link is a session's stream to one source. The session's lock guards it.
+// link is a session's line to one source. The session's lock guards it.
 type link struct {
 	source
 	session   *session
@@ -44,21 +45,12 @@ type flight struct {
 	sent time.Time
 }
 
-// run asks and receives until the stream fails or ctx ends.
+// run asks and receives until the line fails or ctx ends.
 func (l *link) run(ctx context.Context) error {
-	n, c := l.session, l.conn
-	if c != nil {
-		defer context.AfterFunc(ctx, c.Pause)()
-	} else {
-		dialled, _, err := stream.Dial(ctx, n.svc.net, l.peer, blocksProtocol)
-		if err != nil {
-			return err
-		}
-		c = dialled
-		defer c.Reset()
-		if err := stream.Send(c, opening{l.root}); err != nil {
-			return err
-		}
+	n := l.session
+	c, err := n.svc.dial(ctx, l.source)
+	if err != nil {
+		return err
 	}
 	n.mu.Lock()
 	l.heard = time.Now()
@@ -69,11 +61,9 @@ func (l *link) run(ctx context.Context) error {
 		l.end()
 		asking <- err
 	}()
-	err := l.receive(c)
+	err = l.receive(c)
 	l.end()
-	if l.conn == nil {
-		c.Reset() // a liar's blocks in flight stop here
-	}
+	c.Close()
 	if askErr := <-asking; err == nil {
 		err = askErr
 	}
@@ -102,8 +92,8 @@ func (l *link) await(ready func() bool) bool {
 	return false
 }
 
-func (l *link) ask(c *stream.Conn) error {
-	var batch []request
+func (l *link) ask(c line) error {
+	var batch []cid.Cid
 	admitted := l.began
 	for l.await(func() bool { batch = l.take(batch[:0]); return len(batch) > 0 }) {
 		if time.Since(admitted) > readmitAfter {
@@ -112,7 +102,7 @@ func (l *link) ask(c *stream.Conn) error {
 			}
 			admitted = time.Now()
 		}
-		if err := stream.Send(c, batch...); err != nil {
+		if err := c.Ask(batch...); err != nil {
 			return err
 		}
 	}
@@ -121,7 +111,7 @@ func (l *link) ask(c *stream.Conn) error {
 
 // take fills the link's window: with what a stalled link owes, and then from
 // the queue. An idle link that finds nothing there takes on what is overdue at others.
-func (l *link) take(batch []request) []request {
+func (l *link) take(batch []cid.Cid) []cid.Cid {
 	n, now := l.session, time.Now()
 	room := func() bool { return l.bytes < l.window && len(l.flights) < maxFlights }
 	n.noteStalls(now)
@@ -135,7 +125,7 @@ func (l *link) take(batch []request) []request {
 		w.asked = now
 		l.bytes += w.Size
 		l.flights = append(l.flights, flight{w, now})
-		batch = append(batch, request{Block: w.CID.Bytes()})
+		batch = append(batch, w.CID)
 		return true
 	}
 	for _, other := range n.links {
@@ -173,7 +163,7 @@ func (l *link) take(batch []request) []request {
 	return batch
 }
 
-func (l *link) receive(c *stream.Conn) error {
+func (l *link) receive(c line) error {
 	var next flight
 	for l.await(func() bool {
 		if len(l.flights) > 0 {
@@ -181,10 +171,12 @@ func (l *link) receive(c *stream.Conn) error {
 		}
 		return len(l.flights) > 0
 	}) {
-		block, err := receiveBlock(c, next.CID)
+		block, err := c.Receive(next.CID)
 		switch {
 		case err == nil, errors.Is(err, fault.NotFound):
 			l.settle(next, block, err == nil)
+		case errors.Is(err, fault.Corrupt) && l.trial != nil:
+			return fault.Corrupt.Errorf("sent bad bytes for block %s", next.CID)
 		case errors.Is(err, fault.Corrupt):
 			l.session.svc.accuse(alert{Accused: l.peer, Root: l.root, Block: next.CID, Parent: next.Parent.Bytes()})
 			return fault.Corrupt.Errorf("sent bad bytes for block %s, and is banned and reported", next.CID)

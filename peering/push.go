@@ -25,12 +25,13 @@ type offer struct {
 	CID     cid.Cid     `cbor:"2,keyasint"`
 	Height  bond.Height `cbor:"3,keyasint"`           // the commitment is final there
 	Liaison []byte      `cbor:"4,keyasint,omitempty"` // a holder that has the object already
+	From    []byte      `cbor:"5,keyasint,omitempty"` // the IPFS peer to ask, in place of this stream
 }
 
 // pushCopies returns the holders that have the object on disk. It starts over
 // with those of a bag that moves meanwhile.
-func (s *Service) pushCopies(ctx context.Context, c bond.Commitment, first, second func(int64)) ([]peer.ID, error) {
-	o := offer{Serial: c.Serial, CID: c.Object.CID}
+func (s *Service) pushCopies(ctx context.Context, c bond.Commitment, from peer.ID, first, second func(int64)) ([]peer.ID, error) {
+	o := offer{Serial: c.Serial, CID: c.Object.CID, From: []byte(from)}
 	liaison, err := s.findLiaison(ctx, c, o, first)
 	if err != nil {
 		return nil, err
@@ -144,7 +145,7 @@ func (s *Service) awaitCopies(ctx context.Context, holders []peer.ID, o offer, h
 // push returns nil once the holder has the object on disk.
 func (s *Service) push(ctx context.Context, holder peer.ID, o offer, have func(int64)) error {
 	if holder == s.self {
-		return s.keepOwn(ctx, o)
+		return s.keepOwn(ctx, o, have)
 	}
 	c, done, err := stream.Dial(ctx, s.net, holder, uploadProtocol)
 	if err != nil {

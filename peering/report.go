@@ -99,18 +99,26 @@ func (s *Service) among(reports []bond.OpenReport) bool {
 	return slices.ContainsFunc(reports, func(r bond.OpenReport) bool { return r.Reporter == s.account })
 }
 
+// answerable returns the member whose node or IPFS peer p is.
+func answerable(view bond.View, p peer.ID) (bond.Member, error) {
+	if m, err := view.MemberByNode(p); err == nil {
+		return m, nil
+	}
+	return registrant(view, p)
+}
+
 // mayReport tells whether a report by this node on accused would count.
 func (s *Service) mayReport(accused peer.ID) bool {
 	view := s.ledger.View()
 	if me, err := view.MemberByNode(s.self); err != nil || me.State != bond.StateActive || accused == s.self {
 		return false
 	}
-	them, err := view.MemberByNode(accused)
+	them, err := answerable(view, accused)
 	if err != nil {
 		return true // it may have been a member's node: the ledger knows
 	}
 	open, err := view.Reports(them.Account, bond.BadBytes)
-	return err == nil && (them.Bond > 0 || them.Unbonding > 0 || them.State == bond.StateActive) && !s.among(open)
+	return err == nil && them.Account != s.account && (them.Bond > 0 || them.Unbonding > 0 || them.State == bond.StateActive) && !s.among(open)
 }
 
 func (s *Service) sendAlert(ctx context.Context, to peer.ID, a alert) {

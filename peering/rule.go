@@ -16,6 +16,9 @@ const banPeriod = time.Hour
 // admit is the receiver's side of the source rule: it returns why src may not
 // be fetched from, or nil.
 func (s *Service) admit(src source) error {
+	if src.trial != nil {
+		return nil
+	}
 	if reason, banned := s.bans.reason(src.peer); banned {
 		return fault.Unavailable.Errorf("is banned here for up to an hour: %s", reason)
 	}

@@ -132,7 +132,7 @@ func (s *Service) serve(c *stream.Conn, root cid.Cid, guard func() error, have f
 			return verdict{}, err
 		}
 		if missing == nil {
-			err = s.sendBlock(c, id, block)
+			err = s.sendBlock(c.W, c.Peer, id, block, answerHeader)
 		} else {
 			err = c.W.WriteByte(answerMissing)
 		}
@@ -146,13 +146,16 @@ func (s *Service) serve(c *stream.Conn, root cid.Cid, guard func() error, have f
 	}
 }
 
-func (s *Service) sendBlock(c *stream.Conn, id cid.Cid, block cas.Block) error {
+func answerHeader(size int) []byte { return binary.AppendUvarint(nil, answerBlock+uint64(size)) }
+
+// sendBlock is where every block leaves for a peer, in any protocol.
+func (s *Service) sendBlock(w io.Writer, to peer.ID, id cid.Cid, block cas.Block, header func(size int) []byte) error {
 	defer block.Release()
 	data := block.Bytes()
-	if _, err := c.W.Write(binary.AppendUvarint(c.W.AvailableBuffer(), answerBlock+uint64(len(data)))); err != nil {
+	if _, err := w.Write(header(len(data))); err != nil {
 		return err
 	}
-	return s.sender.Send(c.W, c.Peer, id, data)
+	return s.sender.Send(w, to, id, data)
 }
 
 // receiveBlock reads the answer to a request for id. The error is NotFound if

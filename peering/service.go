@@ -74,6 +74,7 @@ type Service struct {
 	cache    *cache
 	caching  chan cid.Cid // shared objects that were asked for
 	reports  sync.Map     // the charges whose transactions are under way
+	visits   sync.Map     // a semaphore for each IPFS peer that was dialled
 	vouched  sync.Map     // suspended providers that have passed this node's audits, with their strikes
 	// lookAgain asks for a pass once the removals are done.
 	lookAgain atomic.Bool

@@ -32,6 +32,9 @@ type source struct {
 	// conn is set for an uploader, who has opened the stream itself and is
 	// the one exception to the source rule.
 	conn *stream.Conn
+	// trial is set for this account's own IPFS peer, when nothing is kept of
+	// what it sends. It is neither under the source rule nor accused.
+	trial *peer.AddrInfo
 }
 
 // finder offers sources to add, and returns when it knows of no more.
@@ -119,11 +122,15 @@ func (n *session) poke() { signal(n.changed) }
 func (n *session) steer(ctx context.Context, find finder, reserve *source) error {
 	add := func(src source) { n.add(ctx, src) }
 	var searched time.Time
+	var again *source // the reserve, once it is in use and if it can be dialled
 	search := func() {
 		n.mu.Lock()
 		n.lost = false
 		n.mu.Unlock()
 		find(ctx, add)
+		if again != nil {
+			add(*again)
+		}
 		searched = time.Now()
 	}
 	search()
@@ -142,7 +149,9 @@ func (n *session) steer(ctx context.Context, find finder, reserve *source) error
 			case <-ctx.Done():
 			}
 		case reserve != nil:
-			add(*reserve)
+			if add(*reserve); reserve.conn == nil {
+				again = reserve
+			}
 			reserve = nil
 		case searched.Before(block.since): // streams that idled out can simply be opened again
 			search()

@@ -51,7 +51,7 @@ func (t troubles) explain(action string) error {
 	}
 	var text strings.Builder
 	for _, one := range t[:min(len(t), maxTroublesShown)] {
-		line, _, _ := strings.Cut(one.err.Error(), "\n")
+		line, _, _ := strings.Cut(strings.Replace(one.err.Error(), ":\n  ", ": ", 1), "\n") // with the first of its own troubles
 		fmt.Fprintf(&text, "\n  %s: %s", one.peer, line)
 	}
 	if more := len(t) - maxTroublesShown; more > 0 {

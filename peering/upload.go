@@ -36,7 +36,13 @@ type UploadProgress func(nth int, done, total int64)
 // that have it on disk: two or more, or one if no other could be reached. The
 // rest copy it in their own time.
 func (s *Service) Upload(ctx context.Context, bag bond.BagID, items []bond.Item, progress UploadProgress) ([][]peer.ID, error) {
-	if err := s.ledger.Submit(ctx, s.key, bond.Commit{Bag: bag, Items: items}); err != nil {
+	return s.UploadFrom(ctx, "", bag, items, progress)
+}
+
+// UploadFrom is Upload for objects that the holders fetch from one of this
+// account's IPFS peers, or for "" from this node.
+func (s *Service) UploadFrom(ctx context.Context, from peer.ID, bag bond.BagID, items []bond.Item, progress UploadProgress) ([][]peer.ID, error) {
+	if err := s.ledger.Submit(ctx, s.key, bond.Commit{Bag: bag, Items: items, Source: from}); err != nil {
 		return nil, err
 	}
 	view := s.ledger.View()
@@ -50,26 +56,26 @@ func (s *Service) Upload(ctx context.Context, bag bond.BagID, items []bond.Item,
 			return nil, fmt.Errorf("it was moved or removed during its upload: %w", err)
 		}
 	}
-	return s.deliver(ctx, all, progress)
+	return s.deliver(ctx, from, all, progress)
 }
 
 // Send is Upload for an object that has been committed to, by the node that is its upload key.
 func (s *Service) Send(ctx context.Context, c bond.Commitment, progress UploadProgress) ([]peer.ID, error) {
-	holders, err := s.deliver(ctx, []bond.Commitment{c}, progress)
+	holders, err := s.deliver(ctx, "", []bond.Commitment{c}, progress)
 	if err != nil {
 		return nil, err
 	}
 	return holders[0], nil
 }
 
-func (s *Service) deliver(ctx context.Context, all []bond.Commitment, progress UploadProgress) ([][]peer.ID, error) {
+func (s *Service) deliver(ctx context.Context, from peer.ID, all []bond.Commitment, progress UploadProgress) ([][]peer.ID, error) {
 	holders, meter := make([][]peer.ID, len(all)), newUploadMeter(all, progress)
 	g, pushing := errgroup.WithContext(ctx)
 	renewing, stop := context.WithCancel(ctx)
 	var renewal sync.WaitGroup
 	defer renewal.Wait()
 	defer stop()
-	renewal.Go(func() { s.keepPending(renewing, all) })
+	renewal.Go(func() { s.keepPending(renewing, cmp.Or(from, s.self), all) })
 	for i, c := range all {
 		weight := min(max(c.Object.DAGSize, leastPush), mostPush)
 		if s.pushes.Acquire(pushing, weight) != nil {
@@ -77,8 +83,10 @@ func (s *Service) deliver(ctx context.Context, all []bond.Commitment, progress U
 		}
 		g.Go(func() (err error) {
 			defer s.pushes.Release(weight)
-			s.advertiseLater(c.Object)
-			holders[i], err = s.pushCopies(pushing, c, meter.of(1, i), meter.of(2, i))
+			if from == "" {
+				s.advertiseLater(c.Object)
+			}
+			holders[i], err = s.pushCopies(pushing, c, from, meter.of(1, i), meter.of(2, i))
 			return err
 		})
 	}
@@ -89,15 +97,15 @@ func (s *Service) deliver(ctx context.Context, all []bond.Commitment, progress U
 }
 
 // keepPending keeps a long upload from expiring.
-func (s *Service) keepPending(ctx context.Context, all []bond.Commitment) {
+func (s *Service) keepPending(ctx context.Context, uploader peer.ID, all []bond.Commitment) {
 	for {
 		channel, err := s.ledger.View().Channel()
 		if err != nil || !stream.Sleep(ctx, channel.Settings.UploadExpiry/3) {
 			return
 		}
-		renewal := bond.ResetUpload{Uploader: s.self}
+		renewal := bond.ResetUpload{Uploader: uploader}
 		for _, c := range all {
-			if c, _ := s.ledger.View().BySerial(c.Serial); c.Uploader == s.self {
+			if c, _ := s.ledger.View().BySerial(c.Serial); c.Uploader == uploader {
 				renewal.Serials = append(renewal.Serials, c.Serial)
 			}
 		}

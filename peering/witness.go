@@ -65,7 +65,7 @@ func (s *Service) witness(ctx context.Context, a alert) {
 		if !stream.Sleep(ctx, rand.N(maxProbeDelay<<i)) || !s.mayReport(a.Accused) {
 			return
 		}
-		if _, err := s.ledger.View().MemberByNode(a.Accused); err != nil {
+		if _, err := answerable(s.ledger.View(), a.Accused); err != nil {
 			return // an alert cannot make this node dial a stranger
 		}
 		block, err := s.probe(ctx, a)
@@ -83,20 +83,17 @@ func (s *Service) witness(ctx context.Context, a alert) {
 // parent, then some of its children in order. On an error it returns the
 // block that it was waiting for.
 func (s *Service) probe(ctx context.Context, a alert) (cid.Cid, error) {
-	c, done, err := stream.Dial(ctx, s.net, a.Accused, blocksProtocol)
+	c, err := s.dial(ctx, source{peer: a.Accused, root: a.Root})
 	if err != nil {
 		return cid.Undef, err
 	}
-	defer done()
-	if err := stream.Send(c, opening{a.Root}); err != nil {
-		return cid.Undef, err
-	}
+	defer c.Close()
 	ids := []cid.Cid{a.Block}
 	if parent, err := cid.Cast(a.Parent); err == nil {
-		if err := stream.Send(c, request{Block: parent.Bytes()}); err != nil {
+		if err := c.Ask(parent); err != nil {
 			return parent, err
 		}
-		block, err := receiveBlock(c, parent)
+		block, err := c.Receive(parent)
 		if err == nil {
 			links, _ := block.Links() // without them, the block is asked for alone
 			ids = around(links, a.Block)
@@ -104,15 +101,11 @@ func (s *Service) probe(ctx context.Context, a alert) (cid.Cid, error) {
 			return parent, err
 		}
 	}
-	requests := make([]request, len(ids))
-	for i, id := range ids {
-		requests[i].Block = id.Bytes()
-	}
-	if err := stream.Send(c, requests...); err != nil {
+	if err := c.Ask(ids...); err != nil {
 		return cid.Undef, err
 	}
 	for _, id := range ids {
-		if _, err := receiveBlock(c, id); err != nil && !errors.Is(err, fault.NotFound) {
+		if _, err := c.Receive(id); err != nil && !errors.Is(err, fault.NotFound) {
 			return id, err
 		}
 	}

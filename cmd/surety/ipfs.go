@@ -1,5 +1,91 @@
 package main
 
-import "github.com/spf13/cobra"
+import (
+	"context"
+	"strings"
 
-func (a *app) ipfsCommands() []*cobra.Command { return nil }
+	"github.com/spf13/cobra"
+
+	"github.com/surety-store/surety/client"
+)
+
+func (a *app) ipfsCommands() []*cobra.Command {
+	return []*cobra.Command{group("ipfs", "Let IPFS clients read from the channel, and upload from one",
+		&cobra.Command{
+			Use:   "addrs [URI]",
+			Short: "Print the addresses of a file's holders, or of all providers, for an IPFS client",
+			Long: "Print the addresses of a file's holders, or of all providers, for an IPFS client to connect to.\n" +
+				"They answer it under public-reads, or once its peer ID is registered.",
+			Example: "  ipfs swarm connect $(surety ipfs addrs sha1://f728d5bf1118a8c6e2dfee7c99efb0256246d1d3)",
+			Args:    takes(0, 1),
+			RunE: request(a, func(ctx context.Context, c *client.Client, args []string) ([]string, error) {
+				return c.IPFSAddrs(ctx, optional(args))
+			}, func(addrs []string) error { return say("%s", printable(strings.Join(addrs, "\n"))) }),
+		},
+		&cobra.Command{
+			Use:   "register PEER_ID|MULTIADDR...",
+			Short: "Let an IPFS peer read as this member does",
+			Long: "Let an IPFS peer read as this member does. This account's bond burns if it serves bad bytes.\n" +
+				"Only a source of uploads needs addresses. They replace those that it had.",
+			Example: "  surety ipfs register $(ipfs id -f '<id>')",
+			Args:    takes(1, many),
+			RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.IPFSPeer, error) {
+				return c.RegisterPeer(ctx, args...)
+			}, func(p client.IPFSPeer) error { return say("registered %s", p.Peer) }),
+		},
+		&cobra.Command{
+			Use:     "unregister PEER_ID",
+			Short:   "End the registration of an IPFS peer (its member, or the owner)",
+			Example: "  surety ipfs unregister $(ipfs id -f '<id>')",
+			Args:    takes(1, 1),
+			RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.IPFSPeer, error) {
+				return c.UnregisterPeer(ctx, args[0])
+			}, func(p client.IPFSPeer) error { return say("unregistered %s", p.Peer) }),
+		},
+		&cobra.Command{
+			Use:     "ls",
+			Short:   "List the IPFS peers that members have registered",
+			Example: "  surety ipfs ls",
+			Args:    takes(0, 0),
+			RunE: request(a, func(ctx context.Context, c *client.Client, _ []string) ([]client.IPFSPeer, error) {
+				return c.IPFSPeers(ctx)
+			}, showIPFSPeers),
+		},
+		a.ipfsPutCommand(),
+	)}
+}
+
+func (a *app) ipfsPutCommand() *cobra.Command {
+	var o client.IPFSPutOptions
+	c := &cobra.Command{
+		Use:   "put CID --from MULTIADDR|PEER_ID",
+		Short: "Store a CID on the channel, whose holders fetch it from an IPFS peer",
+		Long: "Store a CID on the channel, whose holders fetch it from an IPFS peer, and print its URI.\n" +
+			"It registers the peer if need be. The holders must be able to dial it, and this account needs\n" +
+			"a bond, which burns if the peer serves bad bytes. This node reads it all once, and keeps nothing.\n" +
+			"It returns as `surety put` does.",
+		Example: "  surety ipfs put $(ipfs add -Qr scans) --from \"$(ipfs id -f '<addrs>')\" --name scans",
+		Args:    takes(1, 1),
+		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.File, error) {
+			if len(o.From) == 0 {
+				return client.File{}, usagef("say which IPFS peer has it: give --from an address that `ipfs id` prints")
+			}
+			return c.PutFromIPFS(ctx, args[0], o)
+		}, showURI),
+	}
+	c.Flags().StringArrayVar(&o.From, "from", nil, "the `PEER`: one or more of its multiaddrs, or its ID if they are registered")
+	bagFlag(c, &o.Bag, "the `BAG` that it goes in (default: this account's first)")
+	c.Flags().StringVar(&o.Name, "name", "", "the `NAME` in its URI")
+	return c
+}
+
+func showIPFSPeers(peers []client.IPFSPeer) error {
+	if len(peers) == 0 {
+		return nil
+	}
+	rows := [][]string{{"PEER", "ACCOUNT", "ADDRESSES"}}
+	for _, p := range peers {
+		rows = append(rows, []string{p.Peer, p.Account, strings.Join(p.Addrs, " ")})
+	}
+	return table(rows)
+}

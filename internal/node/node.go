@@ -21,6 +21,7 @@ import (
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/admit"
+	"github.com/surety-store/surety/internal/bitswap"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/home"
 	"github.com/surety-store/surety/internal/text"
@@ -65,7 +66,8 @@ type Node struct {
 	log     *slog.Logger
 	now     func() time.Time
 	store   *cas.Store
-	host    *p2p.Host // nil when offline
+	host    *p2p.Host       // nil when offline
+	bitswap *bitswap.Server // likewise
 	feeds   nodeFeeds
 	tasks   nodeTasks
 	puts    putsUnderWay
@@ -103,6 +105,7 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 		if n.host, err = n.listen(); err != nil {
 			return nil, err
 		}
+		n.bitswap = bitswap.Serve(n.host, n.lenders)
 	}
 	dirs, err := os.ReadDir(h.Path(channelsDir))
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -156,6 +159,9 @@ func (n *Node) Run(ctx context.Context) error {
 
 // Close releases everything, once Run and all requests have ended.
 func (n *Node) Close() error {
+	if n.bitswap != nil {
+		n.bitswap.Close()
+	}
 	var errs []error
 	for _, c := range n.all() {
 		errs = append(errs, c.close())
