@@ -47,7 +47,7 @@ func (a CreateBag) apply(l *ledger, m Member) error {
 
 func (l *ledger) nameFree(name string, owner Account) error {
 	if id, taken := get[BagID](l.state, nameKey(name).id(owner)); taken {
-		return fault.Refused.Errorf("this account has a bag named %q already, number %d", name, id)
+		return fault.Refused.Errorf("this account has a bag named %q already, number %d: choose another name", name, id)
 	}
 	return nil
 }

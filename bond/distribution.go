@@ -85,7 +85,7 @@ func (a SetShares) check() error {
 	total := 0
 	for i, s := range a.Shares {
 		if i > 0 && s.Family <= a.Shares[i-1].Family {
-			return fault.Invalid.Errorf("a policy lists each family once, in ascending order")
+			return fault.Invalid.Errorf("a policy lists each family once, in the order of their numbers")
 		}
 		if s.Buckets < 1 || s.Buckets > maxShared-total {
 			return fault.Invalid.Errorf("a policy takes at least 1 bucket of each of its families, and at most %d in all", maxShared)
@@ -163,7 +163,7 @@ func (a Distribute) apply(l *ledger, m Member) error {
 		case a.Off:
 			l.undistribute(&b, bucket)
 		case bucket.Closed:
-			return fault.Refused.Errorf("distribution bucket %d takes no new bags: open it with `surety distribution bucket set %d --accepting`", bucket.ID, bucket.ID)
+			return fault.Refused.Errorf("distribution bucket %d takes no new bags: open it with `surety distribution bucket set %d --accepting=true`", bucket.ID, bucket.ID)
 		case len(b.Distribution) == maxDistribution:
 			return fault.Refused.Errorf("bag %s is on %d distribution buckets, which is the limit: unassign it from one", b.label(), maxDistribution)
 		default:

@@ -72,6 +72,11 @@ func (l *ledger) saveFamilyBucket(b FamilyBucket) { put(l, keyFamilyBuckets.fami
 // Families returns every family, in ascending order.
 func (v View) Families() ([]Family, error) { return readList[Family](v, keyFamilies) }
 
+// Family returns a family.
+func (v View) Family(id FamilyID) (Family, error) {
+	return find(v, func(s *state) (Family, error) { return s.findFamily(id) })
+}
+
 // FamilyNamed returns the family with this number or name.
 func (v View) FamilyNamed(name string) (Family, error) {
 	return find(v, func(s *state) (Family, error) {

@@ -11,7 +11,7 @@ import (
 type Bag struct {
 	ID        uint64   `json:"id"`
 	Name      string   `json:"name"`
-	Kind      string   `json:"kind" doc:"channel, storage, distribution, member, project or group"`
+	Kind      string   `json:"kind" doc:"channel, storage, distribution, member, project, group or service"`
 	Owner     string   `json:"owner"`
 	Writers   []string `json:"writers" doc:"The accounts that may write beside the owner"`
 	OfferedTo string   `json:"offered_to" doc:"The account that may take it, or empty"`
@@ -23,6 +23,10 @@ type Bag struct {
 	Size      int64    `json:"size"`
 	Objects   int64    `json:"objects"`
 	Busy      bool     `json:"busy" doc:"A large move or deletion is under way"`
+
+	Distribution []uint64 `json:"distribution" doc:"The distributors' buckets that it is on"`
+	URLs         []string `json:"urls,omitempty" doc:"Of the live distributors that serve it; only where one bag is asked for"`
+	Names        int64    `json:"names,omitempty" doc:"How many names a service has; only where one bag is asked for"`
 }
 
 // BagRef names a bag. Each member has its own names, so only the number is unique.
@@ -34,7 +38,7 @@ type BagRef struct {
 // BagOptions describe a new bag.
 type BagOptions struct {
 	Name     string `json:"name"`
-	Kind     string `json:"kind,omitempty" doc:"project, which is the default, or group"`
+	Kind     string `json:"kind,omitempty" doc:"project, which is the default, group or service"`
 	Replicas string `json:"replicas,omitempty" doc:"A number or all; by default as the kind's policy says"`
 }
 
@@ -64,7 +68,7 @@ func (c *Client) Bag(ctx context.Context, bag string) (Bag, error) {
 // BagChange names what to change. Members are named by account or node.
 type BagChange struct {
 	Replicas string   `json:"replicas,omitempty" doc:"A number, all or default"`
-	Allow    []string `json:"allow,omitempty" doc:"More writers of a group bag"`
+	Allow    []string `json:"allow,omitempty" doc:"More writers of a group or service bag"`
 	Deny     []string `json:"deny,omitempty"`
 	Offer    string   `json:"offer,omitempty" doc:"Who may take the bag; its owner withdraws the offer"`
 }

@@ -36,7 +36,7 @@ func (a *app) bagCommand() *cobra.Command {
 			}, showBag),
 		},
 		a.bagSetCommand(),
-		change("allow BAG MEMBER...", "Let members put files in a group bag, and remove them", "allow team 3f9a1c07d2e4", many,
+		change("allow BAG MEMBER...", "Let members put files in a group or service bag, and remove them", "allow team 3f9a1c07d2e4", many,
 			func(m []string) client.BagChange { return client.BagChange{Allow: m} }),
 		change("deny BAG MEMBER...", "Take members off a bag's writers", "deny team 3f9a1c07d2e4", many,
 			func(m []string) client.BagChange { return client.BagChange{Deny: m} }),
@@ -79,7 +79,7 @@ func (a *app) bagCreateCommand() *cobra.Command {
 		}, showBag),
 	}
 	c.Flags().StringVar(&o.Replicas, "replicas", "", "how many providers hold it: `N` or all (default: as its kind's policy says)")
-	c.Flags().StringVar(&o.Kind, "kind", "project", "its `KIND`: project, or group, which can have more writers")
+	c.Flags().StringVar(&o.Kind, "kind", "project", "its `KIND`: project; group, which can have more writers; or service, which can also have names")
 	return c
 }
 
@@ -133,7 +133,9 @@ func showBag(b client.Bag) error {
 		each("writer", b.Writers),
 		[][]string{{"objects", count(b.Objects)}, {"size", exactSize(b.Size)}, {"replicas", replicas(b)}, {"buckets", numbers(b.Buckets)}},
 		each("holder", b.Holders),
-		[][]string{{"notes", bagNotes(b)}},
+		[][]string{{"distribution buckets", when(len(b.Distribution) > 0, numbers(b.Distribution))}},
+		each("served at", b.URLs),
+		[][]string{{"names", when(b.Names > 0, count(b.Names))}, {"notes", bagNotes(b)}},
 	))
 }
 
@@ -192,7 +194,7 @@ func (a *app) bagDeleteCommand() *cobra.Command {
 		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.Bag, error) {
 			return c.DeleteBag(ctx, args[0], force)
 		}, func(b client.Bag) error {
-			return say("deleted bag %s, with %s (%s)", text.Safe(b.Name), objects(b.Objects), size(b.Size))
+			return say("deleted bag %s, with %s (%s)%s", text.Safe(b.Name), objects(b.Objects), size(b.Size), when(b.Kind == string(bond.ServiceBag), " and the service's names"))
 		}),
 	}
 	c.Flags().BoolVar(&force, "force", false, "delete its files for good, on their holders and on this node")
@@ -238,13 +240,9 @@ func (a *app) bagAssignCommand() *cobra.Command {
 		Example: "  surety bag assign scans 1 2 5\n  surety bag assign scans --auto",
 		Args:    takes(1, many),
 		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.Bag, error) {
-			var buckets []uint64
-			for word := range strings.FieldsSeq(strings.ReplaceAll(strings.Join(args[1:], " "), ",", " ")) {
-				id, err := bucketNumber(word)
-				if err != nil {
-					return client.Bag{}, err
-				}
-				buckets = append(buckets, id)
+			buckets, err := numbersOf(args[1:], bucketNumber)
+			if err != nil {
+				return client.Bag{}, err
 			}
 			if auto == (len(buckets) > 0) {
 				return client.Bag{}, usagef("give either the buckets or --auto")

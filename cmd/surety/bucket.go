@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -74,6 +75,22 @@ func bucketNumber(typed string) (uint64, error) {
 	return id, nil
 }
 
+// words splits arguments at spaces and commas.
+func words(args []string) []string {
+	return strings.Fields(strings.ReplaceAll(strings.Join(args, " "), ",", " "))
+}
+
+func numbersOf(args []string, parse func(string) (uint64, error)) (ids []uint64, _ error) {
+	for _, word := range words(args) {
+		id, err := parse(word)
+		if err != nil {
+			return nil, err
+		}
+		ids = append(ids, id)
+	}
+	return ids, nil
+}
+
 // bucketFlags adds the flags that creating and changing a bucket share.
 func bucketFlags(c *cobra.Command, change *client.BucketChange) {
 	c.Flags().Var(given(&change.Accepting, "true|false", parseYesNo), "accepting", "whether it takes new bags; it keeps those that it has")
@@ -117,7 +134,7 @@ func (a *app) bucketSetCommand() *cobra.Command {
 			return c.UpdateBucket(ctx, id, change)
 		}, showBucket),
 	}
-	c.Flags().Var(given(&change.Metadata, "TEXT", func(typed string) (string, error) { return typed, nil }), "metadata", "a note of up to 4 KiB, such as where it stands")
+	c.Flags().Var(given(&change.Metadata, "TEXT", asTyped), "metadata", "a note of up to 4 KiB, such as where it stands")
 	bucketFlags(c, &change)
 	return c
 }
@@ -132,20 +149,22 @@ func yesNo(b bool) string { return cmp.Or(when(b, "yes"), "no") }
 func showBuckets(buckets []client.Bucket) error {
 	rows := [][]string{{"ID", "OPERATOR", "STATE", "ACCEPTING", "BAGS", "OBJECTS", "SIZE", "METADATA"}}
 	for _, b := range buckets {
-		metadata := []rune(b.Metadata)
-		if len(metadata) > metadataShown {
-			metadata = append(metadata[:metadataShown], '…')
-		}
 		rows = append(rows, []string{
 			strconv.FormatUint(b.ID, 10), short(cmp.Or(b.Operator, b.Invited, "-")), b.State, yesNo(b.Accepting), count(b.Bags),
-			outOf(b.Objects, b.MaxObjects, count), outOf(b.Size, b.MaxSize, size), cmp.Or(string(metadata), "-"),
+			outOf(b.Objects, b.MaxObjects, count), outOf(b.Size, b.MaxSize, size), abridged(b.Metadata),
 		})
 	}
 	return table(rows)
 }
 
-// metadataShown is how many characters of a bucket's metadata a list shows.
-const metadataShown = 40
+// abridged returns as much of some metadata as a list shows.
+func abridged(metadata string) string {
+	const most = 40
+	if runes := []rune(metadata); len(runes) > most {
+		return string(runes[:most]) + "…"
+	}
+	return cmp.Or(metadata, "-")
+}
 
 func showBucket(b client.Bucket) error {
 	return facts([][]string{

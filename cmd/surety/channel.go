@@ -28,7 +28,7 @@ func (a *app) channelCommand() *cobra.Command {
 	set := &cobra.Command{
 		Use:     "set KEY VALUE",
 		Short:   "Change one of the channel's settings (owner only)",
-		Long:    "Change one of the channel's settings. Only the owner may.\n`surety channel settings` lists the keys.\npublic-reads is recorded, and nothing acts on it.",
+		Long:    "Change one of the channel's settings. Only the owner may.\n`surety channel settings` lists the keys.\nWith public-reads true, anyone who reaches a gateway can read all that is on the channel.",
 		Example: "  surety channel set replicas 4",
 		Args:    takes(2, 2),
 		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (map[string]string, error) {
@@ -160,7 +160,7 @@ func (a *app) joinCommand() *cobra.Command {
 		Use:   "join TOKEN | --recover MULTIADDR",
 		Short: "Join a channel with an invite, or come back with a restored account",
 		Long: "Join a channel with an invite, and wait until its role is in force.\n" +
-			"A provider's bond is posted from the invite's credit. With - the token is read from stdin.",
+			"A provider's or distributor's bond is posted from the invite's credit. With - the token is read from stdin.",
 		Example: "  surety join - < invite.txt\n  surety join --recover /dns4/a.example.org/tcp/4747/p2p/12D3KooW...",
 		Args:    takes(1, 1),
 		RunE: func(c *cobra.Command, args []string) error {

@@ -40,10 +40,32 @@ func (a *app) membersCommand() *cobra.Command {
 		})
 	c.AddCommand(a.leadCommands()...)
 	c.Example = "  surety members"
-	c.RunE = request(a, func(ctx context.Context, c *client.Client, _ []string) ([]client.Member, error) {
-		return c.Members(ctx)
+	c.RunE = request(a, func(ctx context.Context, c *client.Client, _ []string) ([]listedMember, error) {
+		return listMembers(ctx, c)
 	}, showMembers)
 	return c
+}
+
+// listedMember is a member, with what it serves if it is a distributor.
+type listedMember struct {
+	client.Member
+	Distributor client.Distributor `json:"distributor,omitzero"`
+}
+
+func listMembers(ctx context.Context, c *client.Client) ([]listedMember, error) {
+	members, err := c.Members(ctx)
+	var distributors []client.Distributor
+	if slices.ContainsFunc(members, func(m client.Member) bool { return m.Role == string(bond.RoleDistributor) }) {
+		distributors, _ = c.Distributors(ctx) // the list is of use without them
+	}
+	listed := make([]listedMember, len(members))
+	for i, m := range members {
+		listed[i].Member = m
+		if j := slices.IndexFunc(distributors, func(d client.Distributor) bool { return d.Account == m.Account }); j >= 0 {
+			listed[i].Distributor = distributors[j]
+		}
+	}
+	return listed, err
 }
 
 func (a *app) permitCommand(verb, short string, change func([]string) client.PermissionChange) *cobra.Command {
@@ -60,9 +82,9 @@ func (a *app) permitCommand(verb, short string, change func([]string) client.Per
 	}
 }
 
-func showMember(m client.Member) error { return showMembers([]client.Member{m}) }
+func showMember(m client.Member) error { return showMembers([]listedMember{{Member: m}}) }
 
-func showMembers(members []client.Member) error {
+func showMembers(members []listedMember) error {
 	rows := [][]string{{"ACCOUNT", "NODE", "ROLE", "STATE", "BOND", "CREDIT", "REPORTS", "DENIED", "NOTES"}}
 	for _, m := range members {
 		titles := []string{"owner"} // who has every lead's powers
@@ -85,7 +107,7 @@ func showMembers(members []client.Member) error {
 			short(m.Account), m.Node, m.Role + when(len(titles) > 0, " ("+notes(titles...)+")"), m.State,
 			amount(m.Bond) + when(m.Unbonding > 0, " ("+amount(m.Unbonding)+" unlocking)"), amount(m.Credit),
 			cmp.Or(notes(reports...), "0"), cmp.Or(strings.Join(denied, ","), "-"),
-			cmp.Or(notes(when(m.Draining, "draining"), when(m.Full, "full"), suspension), "-"),
+			cmp.Or(notes(when(m.Draining, "draining"), when(m.Full, "full"), cmp.Or(suspension, m.Distributor.State), m.Distributor.URL), "-"),
 		})
 	}
 	return table(rows)

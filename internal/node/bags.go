@@ -58,22 +58,32 @@ func accountText(a bond.Account) string {
 func describeBag(b bond.Bag) client.Bag {
 	d := client.Bag{
 		ID: uint64(b.ID), Name: b.Name, Kind: string(b.Kind), Owner: b.Owner.String(), Writers: []string{}, OfferedTo: accountText(b.Heir),
-		Replicas: b.Replicas.String(), Copies: b.Copies, Holders: withNodes([]string{}, b.Holders...), Buckets: []uint64{},
-		Assigned: b.Assigned, Size: b.Used.Bytes, Objects: b.Used.Objects, Busy: b.Chore != 0,
+		Replicas: b.Replicas.String(), Copies: b.Copies, Holders: withNodes([]string{}, b.Holders...), Buckets: numbered(b.Buckets),
+		Assigned: b.Assigned, Size: b.Used.Bytes, Objects: b.Used.Objects, Busy: b.Chore != 0, Distribution: numbered(b.Distribution),
 	}
 	for _, writer := range b.Writers {
 		d.Writers = append(d.Writers, writer.String())
-	}
-	for _, id := range b.Buckets {
-		d.Buckets = append(d.Buckets, uint64(id))
 	}
 	return d
 }
 
 // Bag describes a bag.
 func (n *Node) Bag(on, name string) (client.Bag, error) {
-	_, bag, err := n.findBag(on, name)
-	return describeBag(bag), err
+	c, bag, err := n.findBag(on, name)
+	if err != nil {
+		return client.Bag{}, err
+	}
+	view, d := c.ledger.View(), describeBag(bag)
+	outlets, err := view.Outlets(bag.ID)
+	for _, o := range outlets {
+		d.URLs = append(d.URLs, o.URL)
+	}
+	if err == nil && bag.Kind == bond.ServiceBag && !bag.Deleting {
+		var names []bond.Name
+		names, err = view.Names(bag.Name)
+		d.Names = int64(len(names))
+	}
+	return d, err
 }
 
 // Bags lists the bags that f picks.
@@ -105,6 +115,9 @@ func (n *Node) Bags(ctx context.Context, on string, f client.BagFilter) ([]clien
 // CreateBag makes a bag that the account owns.
 func (n *Node) CreateBag(ctx context.Context, on string, o client.BagOptions, observe Observer) (client.Bag, error) {
 	create := bond.CreateBag{Name: text.Unwrap(o.Name), Kind: cmp.Or(bond.BagKind(keyword(o.Kind)), bond.ProjectBag)}
+	if create.Kind == bond.ServiceBag {
+		create.Name = strings.ToLower(create.Name)
+	}
 	var err error
 	if o.Replicas != "" {
 		if create.Replicas, err = bond.ParseReplicas(o.Replicas); err != nil {
@@ -195,14 +208,9 @@ func (n *Node) TakeBag(ctx context.Context, on, name string) (client.Bag, error)
 
 // offeredBag is bagNamed, but of several bags with the name it gives the one on offer to the account.
 func (n *Node) offeredBag(view bond.View, name string) (bond.Bag, error) {
-	var offered []bond.Bag
-	for b, err := range view.Bags(0) {
-		if err != nil {
-			return b, err
-		}
-		if b.Heir == n.account && strings.EqualFold(b.Name, text.Unwrap(name)) {
-			offered = append(offered, b)
-		}
+	offered, err := bagsWhere(view, func(b bond.Bag) bool { return b.Heir == n.account && strings.EqualFold(b.Name, text.Unwrap(name)) })
+	if err != nil {
+		return bond.Bag{}, err
 	}
 	if len(offered) == 1 {
 		return offered[0], nil

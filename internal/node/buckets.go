@@ -112,10 +112,7 @@ func (n *Node) place(ctx context.Context, on string, action bond.Action) error {
 
 // UpdateBucket changes a bucket's metadata or voucher, or whether it takes new bags.
 func (n *Node) UpdateBucket(ctx context.Context, on string, id bond.BucketID, change client.BucketChange) (client.Bucket, error) {
-	update := bond.UpdateBucket{Bucket: id, Metadata: change.Metadata, MaxBytes: change.MaxSize, MaxObjects: change.MaxObjects}
-	if change.Accepting != nil {
-		update.Closed = new(!*change.Accepting)
-	}
+	update := bond.UpdateBucket{Bucket: id, Closed: negated(change.Accepting), Metadata: change.Metadata, MaxBytes: change.MaxSize, MaxObjects: change.MaxObjects}
 	return n.changeBucket(ctx, on, id, update)
 }
 
