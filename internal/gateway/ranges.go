@@ -15,7 +15,9 @@ const maxRanges = 1024
 // byteRange is some bytes of a file. The end is exclusive.
 type byteRange struct{ start, end int64 }
 
-func (r byteRange) of(size int64) string { return fmt.Sprintf("bytes %d-%d/%d", r.start, r.end-1, size) }
+func (r byteRange) of(size int64) string {
+	return fmt.Sprintf("bytes %d-%d/%d", r.start, r.end-1, size)
+}
 
 func unsatisfiable(format string, args ...any) error {
 	return refusal{http.StatusRequestedRangeNotSatisfiable, fmt.Sprintf(format, args...)}
