@@ -81,7 +81,7 @@ func (s *Service) cacheOne(ctx context.Context, id cid.Cid) error {
 		}
 		root, h := l.place.Root, s.hold(cas.Cached, "")
 		return s.fill(root.DAGSize, h, func() (cas.Object, error) {
-			object, err := s.store.Fetch(ctx, src, id, cas.FetchOptions{Hold: h, MaxSize: root.Size, MaxDAGSize: root.DAGSize})
+			object, err := s.store.Fetch(ctx, src, id, cas.FetchOptions{Hold: h, MaxSize: root.Size, MaxDAGSize: root.DAGSize, Graph: root.Graph})
 			if err == nil {
 				s.advertiseLater(object)
 			}

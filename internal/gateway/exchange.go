@@ -46,12 +46,18 @@ type exchange struct {
 }
 
 func newExchange(w http.ResponseWriter, r *http.Request) *exchange {
-	maps.Copy(w.Header(), always)
-	x := &exchange{w: w, r: r, status: http.StatusOK}
-	if r.URL.RawQuery != "" {
+	x := &exchange{w: w, r: r}
+	if x.reset(); r.URL.RawQuery != "" {
 		x.query = r.URL.Query()
 	}
 	return x
+}
+
+// reset takes back a response that has not begun.
+func (x *exchange) reset() {
+	clear(x.w.Header())
+	maps.Copy(x.w.Header(), always)
+	x.status, x.held = http.StatusOK, nil
 }
 
 func (x *exchange) set(key, value string) { x.w.Header()[key] = []string{value} }
@@ -153,16 +159,15 @@ func (x *exchange) fail(err error) {
 	if x.begun {
 		panic(http.ErrAbortHandler)
 	}
-	r, h := refusalFor(err), x.w.Header()
-	maps.DeleteFunc(h, func(key string, _ []string) bool {
-		return key != "Content-Range" || r.status != http.StatusRequestedRangeNotSatisfiable
-	})
-	maps.Copy(h, always)
+	r, size := refusalFor(err), x.w.Header().Get("Content-Range")
+	x.reset()
 	x.set("Cache-Control", "no-store")
 	x.set("Content-Type", "text/plain; charset=utf-8")
 	switch r.status {
 	case http.StatusUnauthorized:
 		x.set("Www-Authenticate", "Bearer")
+	case http.StatusRequestedRangeNotSatisfiable:
+		x.set("Content-Range", size)
 	case http.StatusMethodNotAllowed:
 		x.set("Allow", "GET, HEAD, OPTIONS")
 	case http.StatusServiceUnavailable, http.StatusTooManyRequests:

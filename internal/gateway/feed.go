@@ -21,9 +21,9 @@ const (
 	pulse = 15 * time.Second
 )
 
-// FeedRoute returns the segments of the path that serves a log.
-func FeedRoute(ref feeds.Ref) []string {
-	return []string{ByFeed, ref.Feed.String(), "~" + ref.Subfeed.String()}
+// FeedRoute returns the path that serves a log, and no other under it.
+func FeedRoute(ref feeds.Ref) string {
+	return escaped([]string{byFeed, ref.Feed.String(), "~" + ref.Subfeed.String()})
 }
 
 func parseFeed(x *exchange) (ref feeds.Ref, o feeds.Reading, err error) {

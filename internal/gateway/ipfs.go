@@ -38,7 +38,7 @@ func (s *Server) serveIPFS(x *exchange, c *content, path []string) error {
 	defer cancel()
 	blocks := newRequestBlocks(c, !x.query.Has("entity-bytes"))
 	own := x.route.own()
-	inner := strings.Join(append([]string{"", ByCID, c.named.String()}, path...), "/")
+	inner := strings.Join(append([]string{"", byCID, c.named.String()}, path...), "/")
 	if x.route.slash {
 		own, inner = own+"/", inner+"/"
 	}
@@ -97,7 +97,7 @@ func (w *ipfsWriter) settle() {
 	case x.begun:
 	case x.status >= http.StatusBadRequest:
 		x.set("Cache-Control", "no-store")
-	case x.route.segments[0] != ByCID:
+	case x.route.segments[0] != byCID:
 		x.cacheable(mutable)
 	case control != "":
 		x.cacheable(control)

@@ -38,21 +38,27 @@ func (p pass) body() []byte {
 	return binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint64(b, uint64(p.expires.Unix())), uint16(p.depth))
 }
 
-func issue(key ed25519.PrivateKey, channel bond.ChannelID, expires time.Time, scope []string) string {
-	body := pass{bond.AccountOf(key), expires, len(scope)}.body()
-	signature := passPurpose.Sign(key, channel[:], append(body, escaped(scope)...))
+// issue signs for a path as escaped writes it.
+func issue(key ed25519.PrivateKey, channel bond.ChannelID, expires time.Time, scope string) string {
+	body := pass{bond.AccountOf(key), expires, strings.Count(scope, "/")}.body()
+	signature := passPurpose.Sign(key, channel[:], append(body, scope...))
 	return passText.EncodeToString(append(body, signature...))
 }
 
 // Token returns a bearer token with which an account reads on a channel.
 func Token(key ed25519.PrivateKey, channel bond.ChannelID, expires time.Time) string {
-	return issue(key, channel, expires, nil)
+	return issue(key, channel, expires, "")
 }
 
-// Link returns the path at which any gateway of a channel serves a route, to
-// anyone. A label may follow the route, and is not signed.
-func Link(key ed25519.PrivateKey, channel bond.ChannelID, expires time.Time, route []string, label ...string) string {
-	return escaped([]string{byLink, issue(key, channel, expires, route)}) + escaped(route) + escaped(label)
+// Link returns the path at which any gateway of a channel serves a route to
+// anyone. Each segment of the route is as url.PathEscape gives it.
+func Link(key ed25519.PrivateKey, channel bond.ChannelID, expires time.Time, route string) string {
+	scope := strings.TrimSuffix(route, "/")
+	if rest, ok := strings.CutPrefix(route, "/"+bySHA1+"/"); ok {
+		hash, _, _ := strings.Cut(rest, "/") // the label is the reader's to change
+		scope = escaped([]string{bySHA1, hash})
+	}
+	return escaped([]string{byLink, issue(key, channel, expires, scope)}) + route
 }
 
 func parsePass(typed string) (p pass, signature []byte, ok bool) {
@@ -138,7 +144,7 @@ func (g grant) holds() error {
 // it has asked the ledger for news.
 func (s *Server) admit(x *exchange) ([]grant, error) {
 	channels, needs := s.channels(), bond.RequestFiles
-	if x.route.segments[0] == ByFeed {
+	if x.route.segments[0] == byFeed {
 		needs = bond.RequestFeeds
 	}
 	checked, unfit := s.checkPass(x, channels)

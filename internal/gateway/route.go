@@ -10,7 +10,6 @@ import (
 
 	"github.com/ipfs/go-cid"
 
-	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/text"
@@ -18,10 +17,10 @@ import (
 
 // The first segment of each kind of path.
 const (
-	BySHA1    = "sha1"
-	ByCID     = "ipfs"
-	ByService = "service"
-	ByFeed    = "feed"
+	bySHA1    = "sha1"
+	byCID     = "ipfs"
+	byService = "service"
+	byFeed    = "feed"
 	byLink    = "link"
 )
 
@@ -89,7 +88,7 @@ func serviceAt(host, domain string) (string, bool) {
 
 func parseRoute(host, path, domain string) (r route, _ error) {
 	if service, ok := serviceAt(host, domain); ok {
-		r.hosted, r.segments = true, []string{ByService, service}
+		r.hosted, r.segments = true, []string{byService, service}
 	}
 	for segment := range strings.SplitSeq(path, "/") {
 		switch {
@@ -121,7 +120,7 @@ func (s *Server) route(x *exchange) (err error) {
 		return err
 	}
 	segments := x.route.segments
-	if len(segments) < 2 || !slices.Contains([]string{BySHA1, ByCID, ByService, ByFeed}, segments[0]) {
+	if len(segments) < 2 || !slices.Contains([]string{bySHA1, byCID, byService, byFeed}, segments[0]) {
 		return refusal{http.StatusNotFound, "this is a Surety gateway: ask for /sha1/HASH, /ipfs/CID/path, /service/NAME/path or /feed/ID"}
 	}
 	grants, err := s.admit(x)
@@ -129,11 +128,11 @@ func (s *Server) route(x *exchange) (err error) {
 		return err
 	}
 	switch segments[0] {
-	case BySHA1:
+	case bySHA1:
 		return s.serveSHA1(x, grants)
-	case ByCID:
+	case byCID:
 		return s.serveCID(x, grants)
-	case ByService:
+	case byService:
 		return s.serveService(x, grants)
 	}
 	return s.serveFeed(x, grants)
@@ -191,48 +190,4 @@ func (s *Server) serveCID(x *exchange, grants []grant) error {
 		x.set("X-Ipfs-Path", path) // for clients from before Ipfs-Uri
 	}
 	return s.serveTree(x, c, x.route.segments[2:])
-}
-
-// serveService serves /service/NAME[/path].
-func (s *Server) serveService(x *exchange, grants []grant) error {
-	g, name, rest, err := resolveName(x, grants)
-	if err != nil {
-		return err
-	}
-	c, err := s.open(x, []grant{g}, cas.Name{CID: name.CID})
-	if err != nil {
-		return err
-	}
-	defer c.close()
-	if x.route.hosted {
-		x.w.Header().Del("Content-Security-Policy") // the origin is the service's own
-		x.set("Origin-Agent-Cluster", "?1")         // and document.domain cannot widen it
-	}
-	return s.serveTree(x, c, rest)
-}
-
-// resolveName finds the one channel that has published the request's path.
-func resolveName(x *exchange, grants []grant) (found grant, name bond.Name, rest []string, err error) {
-	service, path := strings.ToLower(x.route.segments[1]), x.route.segments[2:]
-	for _, synced := range []bool{false, true} {
-		for _, g := range grants {
-			if synced {
-				g.sync(x.r.Context())
-			}
-			n, r, err := g.Ledger.View().Resolve(service, path)
-			switch kind := fault.Of(err); {
-			case kind == fault.NotFound || kind == fault.Invalid:
-			case err != nil:
-				return found, name, nil, err
-			case found.channel != nil:
-				return found, name, nil, refusal{http.StatusConflict, "two of this gateway's channels have a service of that name: its operator can choose one with gateway-channel"}
-			default:
-				found, name, rest = g, n, r
-			}
-		}
-		if found.channel != nil {
-			return found, name, rest, nil
-		}
-	}
-	return found, name, nil, fault.NotFound
 }

@@ -32,15 +32,15 @@ func TestHostsOfServices(t *testing.T) {
 // Links outlive upgrades.
 func TestLinkKeepsItsFormat(t *testing.T) {
 	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
-	got := Link(key, bond.ChannelID{1}, time.Unix(1800000000, 0), []string{ByService, "docs"}, "a b")
-	if want := "/link/ATtqJ7zOtqQtYqOo0CpvDXNlMhV3HeJDpjrASKGLWdopAAAAAGtJ0gAAAuLmsFuO01UkVMIC7GNvPI2xGs89lf0Zsvis881R0O_tWmj89sHkf92q7F11W0DhPNa_tmQUyubMeaQeCpTkpQU/service/docs/a%20b"; got != want {
+	got := Link(key, bond.ChannelID{1}, time.Unix(1800000000, 0), "/service/docs/")
+	if want := "/link/ATtqJ7zOtqQtYqOo0CpvDXNlMhV3HeJDpjrASKGLWdopAAAAAGtJ0gAAAuLmsFuO01UkVMIC7GNvPI2xGs89lf0Zsvis881R0O_tWmj89sHkf92q7F11W0DhPNa_tmQUyubMeaQeCpTkpQU/service/docs/"; got != want {
 		t.Errorf("got %s", got)
 	}
 }
 
 func FuzzRoute(f *testing.F) {
 	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
-	f.Add("localhost", Link(key, bond.ChannelID{}, time.Unix(1, 0), []string{ByCID, "bafkqaaa", "x"}))
+	f.Add("localhost", Link(key, bond.ChannelID{}, time.Unix(1, 0), "/ipfs/bafkqaaa/x"))
 	f.Add("a.localhost", "//evil.example/\\%2f?/")
 	f.Fuzz(func(t *testing.T, host, path string) {
 		r, err := parseRoute(host, path, "")

@@ -59,14 +59,14 @@ func (s *Server) resolve(ctx context.Context, c *content, path []string) (*targe
 // serveTree serves a path under a CID. The bytes of a file it sends itself, since
 // Boxo gives only one range of them, and reads ten blocks ahead of that.
 func (s *Server) serveTree(x *exchange, c *content, path []string) error {
-	ctx, byCID := x.r.Context(), x.route.segments[0] == ByCID
+	ctx, fixed := x.r.Context(), x.route.segments[0] == byCID
 	x.set("Vary", "Accept")
 	if x.query.Get("format") != "" || x.accepts("application/vnd.ip") || x.accepts("application/x-tar") {
 		return s.serveIPFS(x, c, path)
 	}
 	t, err := s.resolve(ctx, c, path)
 	switch kind := fault.Of(err); {
-	case kind == fault.Invalid, kind == fault.NotFound && (byCID || c.place.Root.Graph), err == nil && (t.Symlink || t.Foreign):
+	case kind == fault.Invalid, kind == fault.NotFound && (fixed || c.place.Root.Graph), err == nil && (t.Symlink || t.Foreign):
 		return s.serveIPFS(x, c, path)
 	case err != nil:
 		return err
@@ -91,7 +91,7 @@ func (s *Server) serveTree(x *exchange, c *content, path []string) error {
 		}
 		f.target, f.size, f.name = index, index.Size, indexPage
 	}
-	if !byCID {
+	if !fixed {
 		x.cacheable(mutable)
 		return x.serveFile(f)
 	}

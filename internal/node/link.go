@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"context"
-	"errors"
 	"net/url"
 	"strings"
 	"time"
@@ -51,46 +50,34 @@ func (n *Node) Link(ctx context.Context, on, typed string, o client.LinkOptions,
 	if err != nil {
 		return client.Link{}, err
 	}
-	var route, label []string
-	if strings.HasPrefix(strings.ToLower(text.Unwrap(typed)), "feed:") {
-		route, err = n.feedRoute(ctx, c, typed)
-	} else {
-		route, label, err = n.fileRoute(ctx, c, typed)
-	}
+	w, err := n.linked(ctx, c, typed)
 	if err != nil {
 		return client.Link{}, err
-	} else if base == "" {
-		return client.Link{}, fault.Invalid.Errorf("this node runs no gateway, and no distributor serves that\nname a gateway of the channel with --gateway URL, or start one with `surety run --gateway HOST:PORT`")
 	}
-	path := gateway.Link(n.keys.Account, c.ledger.ID(), expires, route, label...)
+	if base == "" && len(w.URLs) == 0 {
+		return client.Link{}, fault.Invalid.Errorf("this node runs no gateway, and no distributor serves that\nname a gateway of the channel with --gateway URL, or start one with `surety run --gateway HOST:PORT`")
+	} else if base == "" {
+		base = strings.TrimSuffix(w.URLs[0], w.Route)
+	}
+	path := gateway.Link(n.keys.Account, c.ledger.ID(), expires, w.Route)
 	return client.Link{URL: base + path, Path: path, Expires: expires}, nil
 }
 
-func (n *Node) feedRoute(ctx context.Context, c *channel, typed string) ([]string, error) {
+// linked finds what a link is to lead to, if this account may read it.
+func (n *Node) linked(ctx context.Context, c *channel, typed string) (w client.Whereabouts, err error) {
+	if !strings.HasPrefix(strings.ToLower(text.Unwrap(typed)), "feed://") {
+		if err := c.ledger.Permits(ctx, bond.RequestFiles); err != nil {
+			return w, err
+		}
+		return n.Locate(ctx, c.id, typed, func(client.Event) {})
+	}
 	ref, err := feeds.ParseURI(typed)
 	if err != nil {
-		return nil, err
+		return w, err
 	} else if !c.knowsFeed(ref.Feed) {
-		return nil, fault.NotFound.Errorf("%s is not on %s\ncheck the URI", ref.Feed.URI(), c.name)
+		return w, fault.NotFound.Errorf("%s is not on %s\ncheck the URI", ref.Feed.URI(), c.name)
 	}
-	return gateway.FeedRoute(ref), c.ledger.Permits(ctx, bond.RequestFeeds)
-}
-
-func (n *Node) fileRoute(ctx context.Context, c *channel, typed string) (route, label []string, _ error) {
-	name, err := n.parseName(ctx, c.id, typed)
-	if err != nil {
-		return nil, nil, err
-	}
-	if _, err = n.store.Locate(name, c.id); err != nil {
-		_, err = c.peering.Stat(ctx, name)
-	}
-	if errors.Is(err, fault.NotFound) {
-		return nil, nil, err
-	}
-	if name.CID.Defined() {
-		return append([]string{gateway.ByCID, name.CID.String()}, name.Path...), nil, nil
-	}
-	return []string{gateway.BySHA1, name.SHA1.String()}, strings.Fields(name.Label), nil
+	return client.Whereabouts{Route: gateway.FeedRoute(ref)}, c.ledger.Permits(ctx, bond.RequestFeeds)
 }
 
 // gatewayBase returns a gateway's URL as links begin with it.

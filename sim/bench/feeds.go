@@ -161,6 +161,6 @@ func (s *surety) tailTimes(ctx context.Context, feed string) (short, long time.D
 	return middle(times[0]), middle(times[1]), nil
 }
 
-func middle(times []time.Duration) time.Duration {
-	return slices.Sorted(slices.Values(times))[len(times)/2]
+func middle[T time.Duration | float64](values []T) T {
+	return slices.Sorted(slices.Values(values))[len(values)/2]
 }

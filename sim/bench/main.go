@@ -1,4 +1,4 @@
-// Command bench times the real binary beside Kubo and rsync, on loopback,
+// Command bench times the real binary beside Kubo, rsync and nginx, on loopback,
 // turn about and on new random data each round. docs/performance.md has the
 // method and the figures.
 package main
@@ -35,7 +35,7 @@ func main() {
 	}
 	flag.StringVar(&o.surety, "surety", "bin/surety", "the binary to time")
 	flag.StringVar(&o.ipfs, "ipfs", "bin/tools/ipfs", "Kubo's binary")
-	flag.StringVar(&o.only, "only", "", "run one part: files, memory, feeds, scale or bags")
+	flag.StringVar(&o.only, "only", "", "run one part: files, memory, feeds, scale, bags or gateway")
 	flag.IntVar(&o.rounds, "rounds", 5, "times to run each job")
 	flag.IntVar(&o.objects, "objects", 100_000, "in the larger channel of the part scale; the part bags makes a fifth as many bags")
 	sizeFlag("size", "of the timed file (default 1GiB)", &o.size)
@@ -69,7 +69,7 @@ func run(ctx context.Context, o options) (err error) {
 	for _, part := range []struct {
 		name string
 		run  func(context.Context, options, string) error
-	}{{"files", timeJobs}, {"memory", watchMemory}, {"feeds", benchFeeds}, {"scale", benchScale}, {"bags", benchBags}} {
+	}{{"files", timeJobs}, {"memory", watchMemory}, {"feeds", benchFeeds}, {"scale", benchScale}, {"bags", benchBags}, {"gateway", benchGateway}} {
 		if o.only != "" && o.only != part.name {
 			continue
 		}
@@ -80,7 +80,7 @@ func run(ctx context.Context, o options) (err error) {
 		}
 	}
 	if !ran {
-		return fmt.Errorf("there is no part %q: use files, memory, feeds, scale or bags", o.only)
+		return fmt.Errorf("there is no part %q: use files, memory, feeds, scale, bags or gateway", o.only)
 	}
 	return nil
 }

@@ -160,6 +160,9 @@ func (p *Process) Log() string {
 	return string(text)
 }
 
+// PID returns the process's ID.
+func (p *Process) PID() int { return p.cmd.Process.Pid }
+
 // Signal sends a signal to the process.
 func (p *Process) Signal(s syscall.Signal) error { return p.cmd.Process.Signal(s) }
 
@@ -187,7 +190,7 @@ var peakPattern = regexp.MustCompile(`VmHWM:\s*(\d+) kB`)
 
 // PeakMemory returns the most that the process has had resident, on Linux.
 func (p *Process) PeakMemory() (int64, error) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid))
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.PID()))
 	if err != nil {
 		return 0, err
 	}
