@@ -27,7 +27,8 @@ func (a *audit) distribution() {
 	}
 	for _, b := range list[FamilyBucket](a.state, keyFamilyBuckets) {
 		a.require(b.Bags == bags[b.ID], "wrong count of bags", b)
-		families[a.family(b.Family).ID] = append(families[b.Family], b.ID)
+		family := a.family(b.Family).ID
+		families[family] = append(families[family], b.ID)
 		for _, account := range b.Operators {
 			k := operatorKey(account, b.ID)
 			o := need[Operator](a.state, k)

@@ -168,7 +168,7 @@ func (a Publish) apply(l *ledger, m Member) error {
 func (s *state) writableService(m Member, name string) (Bag, error) {
 	b, err := s.service(name)
 	if err == nil && !b.Writable(m.Account) {
-		err = fault.Refused.Errorf("service %s belongs to account %.12s: choose another name, or ask it for `surety bag allow`", name, b.Owner)
+		err = fault.Refused.Errorf("service %s belongs to account %.12s, and this account is not among its writers", name, b.Owner)
 	}
 	return b, err
 }

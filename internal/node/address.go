@@ -31,6 +31,9 @@ func parseServicePath(typed string) (a address, err error) {
 	rest = strings.TrimLeft(rest, "/")
 	end := strings.IndexAny(rest+"/", ":/")
 	a.service = strings.ToLower(rest[:end])
+	if strings.HasPrefix(rest[end:], "://") && slices.Contains([]string{"http", "https", "ipfs", "sha1", "sha1dir"}, a.service) {
+		return a, fault.Invalid.Errorf("%.200q is a URI, and names no service\nwrite SERVICE or SERVICE:/PATH, such as docs:/v2", typed)
+	}
 	for segment := range strings.SplitSeq(strings.TrimPrefix(rest[end:], ":"), "/") {
 		if escaped {
 			if segment, err = url.PathUnescape(segment); err != nil || strings.Contains(segment, "/") {

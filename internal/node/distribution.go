@@ -108,7 +108,7 @@ func (n *Node) SetDistributionPolicy(ctx context.Context, on, kind string, share
 		return nil, err
 	}
 	set := bond.SetShares{Kind: bond.BagKind(keyword(kind))}
-	var short []bond.Family
+	var short []string
 	for _, name := range slices.Sorted(maps.Keys(shares)) {
 		f, err := c.ledger.View().FamilyNamed(text.Unwrap(name))
 		if err != nil {
@@ -118,15 +118,15 @@ func (n *Node) SetDistributionPolicy(ctx context.Context, on, kind string, share
 			set.Shares = append(set.Shares, bond.Share{Family: f.ID, Buckets: shares[name]})
 		}
 		if len(f.Buckets) < shares[name] {
-			short = append(short, f)
+			short = append(short, name)
 		}
 	}
 	slices.SortFunc(set.Shares, func(a, b bond.Share) int { return cmp.Compare(a.Family, b.Family) })
 	if err := c.ledger.Submit(ctx, n.keys.Account, set); err != nil {
 		return nil, err
 	}
-	for _, f := range short {
-		observe.notice("warning: family %q has only %d buckets, and a new bag gets no more; after adding some, run `surety distribution apply`", f.Name, len(f.Buckets))
+	for _, name := range short {
+		observe.notice("warning: family %q has fewer buckets than this policy takes of it; after adding some, run `surety distribution apply`", name)
 	}
 	return n.DistributionPolicies(on)
 }

@@ -87,19 +87,29 @@ func looksLikeAddress(typed string) bool {
 
 // containing returns the commitments of the object that name stands for, or that it is a part of.
 func (n *Node) containing(ctx context.Context, c *channel, name cas.Name) (entries, error) {
-	whole, err := lookUpOn([]*channel{c}, cas.Name{CID: name.CID, SHA1: name.SHA1})
-	if err != nil || len(name.Path) == 0 && len(whole.checked()) > 0 {
-		return whole, err
+	on, top := []*channel{c}, cas.Name{CID: name.CID, SHA1: name.SHA1}
+	all, err := lookUpOn(on, top)
+	if err != nil || len(name.Path) == 0 && len(all) > 0 {
+		return all, err
 	}
-	place, err := n.store.Locate(name, c.id)
-	if err != nil {
-		place, err = c.peering.Stat(ctx, name)
+	place, absent := n.store.Locate(top, c.id)
+	if absent == nil {
+		if _, err := n.store.Locate(name, c.id); errors.Is(err, fault.NotFound) {
+			return nil, err // the tree is here, and has no such path
+		}
+		if len(all) == 0 {
+			all, err = lookUpOn(on, cas.Name{CID: place.Root.CID})
+		}
+		if err != nil || len(all) > 0 {
+			return all, err
+		}
 	}
-	switch {
-	case len(whole) > 0 && (len(name.Path) == 0 || err == nil || errors.Is(err, fault.Unavailable)):
-		return whole, nil // a distributor may have what no holder can confirm now
-	case err != nil:
-		return nil, err
+	// What this node got by itself may be a part of a tree elsewhere.
+	switch place, err = c.peering.Stat(ctx, name); {
+	case err == nil && len(all) == 0:
+		return lookUpOn(on, cas.Name{CID: place.Root.CID})
+	case absent == nil, len(all) > 0 && errors.Is(err, fault.Unavailable):
+		return all, nil // a distributor may have what no holder can confirm now
 	}
-	return lookUpOn([]*channel{c}, cas.Name{CID: place.Root.CID})
+	return all, err
 }

@@ -54,8 +54,11 @@ func TestNamesAndDistributors(t *testing.T) {
 	wantURLs(t, edge, first.URI+"/index.html", url+"/ipfs/"+first.CID+"/index.html")
 	inner := result[client.File](t, edge, "stat", first.URI+"/index.html")
 	wantURLs(t, edge, inner.CID, url+"/ipfs/"+inner.CID)
+	must(t, edge, "get", inner.CID)
+	wantURLs(t, edge, inner.CID, url+"/ipfs/"+inner.CID)
 	for _, unknown := range []string{"docs:/v 2", "docs:/v 1/absent.html", "blog:/", strings.Repeat("1", 40)} {
 		fails(t, edge, 3, "", "locate", unknown)
+		fails(t, owner, 3, "", "locate", unknown)
 	}
 
 	file := result[client.File](t, author, "put", newFile(t, 1, 1000))
