@@ -44,7 +44,7 @@ func (c *Channel) Visit(ctx context.Context, to peer.AddrInfo, id protocol.ID, f
 	}
 	h.inner.SetStreamHandler(id, h.untilClosed(fn))
 	if err := h.connect(ctx, to.ID, firstAddrs(to.Addrs)); err != nil {
-		return nil, errors.Join(fault.Unavailable.Errorf("it cannot be reached (%w)", dialFailure(err)), h.Close())
+		return nil, errors.Join(fault.Unavailable.Errorf("it cannot be reached (%w)", briefly(dialFailure(err))), h.Close())
 	}
 	return h, nil
 }

@@ -65,11 +65,14 @@ func (s *Service) Measure(ctx context.Context, from bond.IPFSPeer, name cas.Name
 	src := source{peer: from.Peer, trial: new(addrInfoOf(from))}
 	session := s.newSession(ctx, name.String(), func(_ context.Context, add func(source)) { add(src) }, nil)
 	object, err := s.measure(ctx, session, name, progress)
-	if starved := session.close(); err != nil && starved && len(session.troubles) > 0 {
-		err = fmt.Errorf("cannot read %s from IPFS peer %s: %w\ncheck that it runs there, and has all of it: `ipfs pin add`, `ipfs repo verify`",
-			name, from.Peer, session.troubles[0].err)
+	if starved := session.close(); err == nil || !starved || len(session.troubles) == 0 {
+		return object, err
 	}
-	return object, err
+	cause, advice := session.troubles[0].err, "\ncheck that it runs there, and has all of it: `ipfs pin add`, `ipfs repo verify`"
+	if errors.Is(cause, fault.Invalid) {
+		advice = ""
+	}
+	return object, fmt.Errorf("cannot read %s from IPFS peer %s: %w%s", name, from.Peer, cause, advice)
 }
 
 func (s *Service) measure(ctx context.Context, src cas.Source, name cas.Name, progress cas.Progress) (object cas.Object, _ error) {
@@ -77,19 +80,29 @@ func (s *Service) measure(ctx context.Context, src cas.Source, name cas.Name, pr
 	if err != nil {
 		return object, err
 	}
-	// A file tells its size at once, which spares the reading of one that is too large.
-	if info, err := cas.Inspect(ctx, src, id); err == nil && !info.Dir && info.Size > 0 {
-		if err := s.covers(info.Size); err != nil {
-			return object, err
+	top, err := cas.Inspect(ctx, src, id)
+	if err == nil && !top.Dir { // a file tells its size at once, which may spare the reading of it
+		err = s.covers(top.Size)
+	}
+	if err != nil {
+		return object, err
+	}
+	read := func(graph bool) error {
+		_, err := s.store.Fetch(ctx, src, id, cas.FetchOptions{
+			Hold: s.hold(cas.Own, ""), MaxSize: -1, MaxDAGSize: -1, Graph: graph, Progress: progress,
+			Check: func(found cas.Object) error {
+				object = found
+				return errMeasured
+			},
+		})
+		return err
+	}
+	// A block anywhere in it can make it a graph.
+	if err = read(top.Foreign); errors.Is(err, fault.Invalid) && !top.Foreign {
+		if again := read(true); !errors.Is(again, fault.Invalid) {
+			err = again
 		}
 	}
-	_, err = s.store.Fetch(ctx, src, id, cas.FetchOptions{
-		Hold: s.hold(cas.Own, ""), MaxSize: -1, MaxDAGSize: -1, Progress: progress,
-		Check: func(found cas.Object) error {
-			object = found
-			return errMeasured
-		},
-	})
 	if !errors.Is(err, errMeasured) {
 		return object, errors.Join(err, s.store.Abandon(id, s.channel))
 	}

@@ -3,6 +3,7 @@ package peering
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"sync"
@@ -73,6 +74,17 @@ func TestLendingToIPFS(t *testing.T) {
 	}
 
 	gets(object.CID, false)
+	flood := message.New(false)
+	for i := range 5000 { // more than may wait at once
+		flood.AddEntry(blocks.NewBlock(fmt.Append(nil, i)).Cid(), 1, pb.Message_Wantlist_Block, true)
+	}
+	ok(t, flood.ToNetV1(wants))
+	for _, want := range flood.Wantlist() {
+		eventually(t, "every want is answered", func() bool {
+			_, heard := client.heard.Load(want.Cid)
+			return heard
+		})
+	}
 	ask(leaves[1], pb.Message_Wantlist_Block)
 	owner.submit(bond.Set{Key: "public-reads", Value: "true"})
 	eventually(t, "a want from before the switch is met", func() bool {
@@ -181,6 +193,16 @@ func TestIPFSPeerAsSource(t *testing.T) {
 			}
 		}
 		w.mustBeClean(t, member, bonded)
+	})
+
+	t.Run("is asked again for an answer that it lost", func(t *testing.T) {
+		object, _ := kubo.add(random(39, 100))
+		kubo.onSend(func(peer.ID, blocks.Block) []blocks.Block {
+			kubo.hook.Store(nil)
+			return nil
+		})
+		_, err := measure(object)
+		ok(t, err)
 	})
 
 	t.Run("fails with the block that it lacks", func(t *testing.T) {

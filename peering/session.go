@@ -240,7 +240,9 @@ func (n *session) drop(l *link, cause error) {
 	for _, f := range slices.Backward(l.flights) {
 		n.land(f.wanted)
 	}
-	n.troubles.note(l.peer, cause)
+	if n.err == nil { // after that, it only says that the session has ended
+		n.troubles.note(l.peer, cause)
+	}
 	if l.delivered && l.conn == nil && errors.Is(cause, fault.Unavailable) {
 		n.brokeAt = time.Now()
 	}

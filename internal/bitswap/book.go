@@ -8,8 +8,6 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
-
-	"github.com/surety-store/surety/internal/fault"
 )
 
 const (
@@ -55,10 +53,9 @@ func newBook() *book {
 	return &book{seed: maphash.MakeSeed(), asked: map[uint64]struct{}{}, requests: map[string]*request{}, priority: math.MaxInt32}
 }
 
-func (b *book) want(id cid.Cid) error {
-	if len(b.asked) >= maxAsked {
-		return fault.Unavailable.Errorf("it is due for a new connection")
-	}
+func (b *book) full() bool { return len(b.asked)-len(b.requests) >= maxAsked }
+
+func (b *book) want(id cid.Cid) {
 	hash, prefix := id.Hash(), id.Prefix()
 	b.asked[maphash.Bytes(b.seed, hash)] = struct{}{}
 	if kind := (hashKind{prefix.MhType, prefix.MhLength}); !slices.Contains(b.kinds, kind) {
@@ -70,7 +67,6 @@ func (b *book) want(id cid.Cid) error {
 		b.requests[string(hash)], b.unsent = r, append(b.unsent, r)
 	}
 	r.askers++
-	return nil
 }
 
 // due returns the wantlist to send now. A liar is asked for nothing more.

@@ -78,17 +78,18 @@ func (c *Client) Close() {
 	c.tasks.Wait()
 }
 
-// Ask requests blocks, each of which must then be received. It does not wait.
+// Ask requests blocks, each of which must then be received. It does not wait,
+// and leaves any failure to Receive.
 func (c *Client) Ask(ids ...cid.Cid) error {
 	defer signal(c.toSend)
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.full() {
+		c.stop(errors.New("it is due for a new connection"))
+	}
 	for _, id := range ids {
-		if _, err := evident(id); !errors.Is(err, fault.Corrupt) {
-			continue
-		}
-		if err := c.want(id); err != nil {
-			return err
+		if _, err := evident(id); errors.Is(err, fault.Corrupt) {
+			c.want(id)
 		}
 	}
 	return nil

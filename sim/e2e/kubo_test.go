@@ -115,6 +115,11 @@ func TestKuboIsASource(t *testing.T) {
 		}
 		getsBack(t, member, f.URI, c.original)
 	}
+	node := filepath.Join(t.TempDir(), "node.json")
+	ok(t, os.WriteFile(node, fmt.Appendf(nil, `{"file": {"/": %q}}`, fileID), 0o600))
+	graph := result[client.File](t, member, "ipfs", "put", k.must("dag", "put", node), "--from", k.ID)
+	getsBack(t, p[1], graph.CID+"/file", file)
+
 	// A provider is among its own bag's holders.
 	own := newFile(t, 3, 2*mib)
 	second := newKubo(t)
