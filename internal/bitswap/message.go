@@ -61,11 +61,12 @@ func (l listener) listen(r io.Reader) error {
 	in := bufio.NewReader(r)
 	for {
 		size, err := binary.ReadUvarint(in)
-		if errors.Is(err, io.EOF) {
+		switch {
+		case errors.Is(err, io.EOF):
 			return nil
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else if size > network.MessageSizeMax {
+		case size > network.MessageSizeMax:
 			return errTooLarge
 		}
 		if err := (&span{in, int(size)}).fields(l.message); err != nil {
