@@ -9,10 +9,12 @@ TEST_FLAGS ?= -timeout 30m
 FUZZ_TIME ?= 30s
 # Flags for the benchmark program.
 BENCH ?=
+# For test-clients.
+BROWSER_PROGRAM ?= chromium
 
-CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/tasks)
+CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/tasks internal/edge)
 
-.PHONY: bin/surety test test-large test-system test-net test-race test-scale fuzz docs lint demo bench soak clean
+.PHONY: bin/surety test test-large test-system test-net test-clients test-race test-scale fuzz docs lint demo bench soak clean
 
 # Phony, since go knows best what is out of date.
 bin/surety:
@@ -24,7 +26,7 @@ test:
 
 # 1 GiB and all of Go's source tree, between processes.
 test-large:
-	$(GO) test $(TEST_FLAGS) ./sim/e2e -run TestFilesOutlive -large
+	$(GO) test $(TEST_FLAGS) ./sim/e2e -run 'TestFilesOutlive|TestColdReads' -large
 
 # A full disk, on a tmpfs in a mount namespace. Where it cannot mount, it says so and skips.
 test-system:
@@ -33,6 +35,10 @@ test-system:
 # NAT, firewalls, proxies and partitions, in network namespaces. It needs root, iproute2 and nftables.
 test-net:
 	$(GO) test $(TEST_FLAGS) -v ./sim/e2e -run TestNetworks -net
+
+# Real Kubo in both directions, and a real browser.
+test-clients: bin/tools/ipfs
+	$(GO) test $(TEST_FLAGS) ./sim/e2e -run 'TestKubo|TestBrowser' -ipfs "$(CURDIR)/$<" -browser $(BROWSER_PROGRAM)
 
 # A virtual clock cannot share a process with other tests.
 test-scale: bin/surety
@@ -62,9 +68,9 @@ demo: bin/surety
 	bin/surety demo
 
 bench: bin/surety bin/tools/ipfs
-	@command -v rsync >/dev/null || { \
-		echo "make bench needs rsync: install it with 'apt-get install rsync', 'dnf install rsync' or 'brew install rsync'" >&2; \
-		exit 1; }
+	@for peer in rsync nginx curl wrk; do command -v $$peer >/dev/null || { \
+		echo "make bench needs $$peer on the PATH: on Debian, 'apt-get install rsync nginx-light curl wrk'" >&2; \
+		exit 1; }; done
 	$(GO) run ./sim/bench -surety bin/surety -ipfs bin/tools/ipfs $(BENCH)
 
 # Every scenario runs, also after one has failed.

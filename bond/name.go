@@ -1,6 +1,7 @@
 package bond
 
 import (
+	"errors"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -202,7 +203,8 @@ func (l *ledger) dropUnnamed(service Bag, id cid.Cid) {
 	}
 }
 
-// Unpublish removes a name, and deals with its object as Publish does.
+// Unpublish removes a name, and deals with its object as Publish does. The
+// channel's owner can remove anyone's name, but that deletes nothing.
 type Unpublish struct {
 	Service string `cbor:"1,keyasint"`
 	Path    string `cbor:"2,keyasint,omitempty"`
@@ -213,6 +215,9 @@ func (a Unpublish) check() error { return checkName(a.Service, a.Path) }
 
 func (a Unpublish) apply(l *ledger, m Member) error {
 	bag, err := l.writableService(m, a.Service)
+	if errors.Is(err, fault.Refused) && m.Account == l.channel.Owner {
+		a.KeepOld, err = true, nil
+	}
 	if err != nil {
 		return err
 	}

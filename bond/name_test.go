@@ -94,13 +94,25 @@ func TestServiceFollowsItsBag(t *testing.T) {
 	w.refuse(ada, Publish{Service: "docs", CID: page.CID}, fault.Refused, "limit")
 	w.do(ada, Publish{Service: "docs", Path: "7", CID: page.CID})
 	w.do(ada, TakeBag{bag})
-	w.refuse(w.owner, Unpublish{Service: "docs", Path: "7"}, fault.Refused, "belongs to")
+	w.refuse(w.owner, Publish{Service: "docs", Path: "8", CID: page.CID}, fault.Refused, "belongs to")
 
 	w.do(ada, DeleteBag{Bag: bag})
 	w.createBag(w.owner, "docs", ServiceBag, 0)
 	equal(t, "names of the new service", must(w.Names("docs")), nil)
 	w.finish()
 	equal(t, "names on record", w.store.keys(keyNames), nil)
+}
+
+func TestOwnerTakesDownANameAndDeletesNothing(t *testing.T) {
+	w := checkedWorld(t, 1)
+	ada, bob, page := w.join("ada", RoleMember), w.join("bob", RoleMember), file("page", 1)
+	bag := w.createBag(ada, "docs", ServiceBag, 0)
+	w.put(ada, bag, page)
+	w.do(ada, Publish{Service: "docs", CID: page.CID})
+	w.refuse(bob, Unpublish{Service: "docs"}, fault.Refused, "belongs to")
+	w.do(w.owner, Unpublish{Service: "docs"})
+	equal(t, "names", must(w.Names("docs")), nil)
+	equal(t, "its object stays", w.has(bag, page), true)
 }
 
 func TestServiceNamesAndPaths(t *testing.T) {

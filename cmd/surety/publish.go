@@ -24,7 +24,7 @@ func (a *app) publishCommand() *cobra.Command {
 		Long: "Have gateways serve a file or folder at /service/SERVICE/PATH. A folder with an index.html is a website.\n" +
 			"A SERVICE is a bag, named like one part of a host name, and goes to whoever first publishes in it.\n" +
 			"A local path is put in that bag first. The name then changes in one step, so readers never see half a site.\n" +
-			"The old version is deleted if it lies in that bag and has no other name, unless --keep-old is given.",
+			"The old version is deleted if it lies in that bag and has no other name, unless --keep-old is given or the new one is empty.",
 		Example: "  surety publish ./public docs\n  surety publish report.pdf docs:/2027/report.pdf --keep-old\n  surety publish ipfs://bafybeifj2lo25p5in4fwtvgrsyhmnhffkoiqzpnxlogygif6omsvss6y2e docs:/v1",
 		Args:    takes(2, 2),
 		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (p client.Publication, err error) {

@@ -51,8 +51,8 @@ func (s *Server) routeProviders(api huma.API) {
 	quick(api, "DELETE members", "Remove a provider or a member", func(ctx context.Context, in *expelling) (client.Member, error) {
 		return n.RemoveMember(ctx, in.Channel, in.Member, in.Reason, in.Force)
 	})
-	quick(api, "GET sanctions", "List the measures on record", func(ctx context.Context, in *AboutMember) ([]client.Sanction, error) {
-		return n.Sanctions(ctx, in.Channel, in.Member)
+	quick(api, "GET sanctions", "List the measures on record", func(_ context.Context, in *AboutMember) ([]client.Sanction, error) {
+		return n.Sanctions(in.Channel, in.Member)
 	})
 	long(api, "POST drain", "Hand everything over, and stop being a provider", func(w work, in *draining) (client.Drain, error) {
 		return n.Drain(w.ctx, in.Channel, client.DrainOptions{Force: in.Force, NoWait: in.NoWait}, w.observe)

@@ -39,7 +39,7 @@ var errStopping = fault.Unavailable.Errorf("the node is stopping\nstart it with 
 type Server struct {
 	node       *node.Node
 	token      string
-	groupToken string // empty unless a Unix group shares the node
+	groupToken string          // empty unless a Unix group shares the node
 	gateway    *gateway.Server // nil unless one is served
 	log        *slog.Logger
 	listener   net.Listener

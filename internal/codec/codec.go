@@ -21,8 +21,9 @@ const (
 )
 
 var (
-	encoder = must(cbor.CoreDetEncOptions().EncMode())
-	decoder = decoderFor(mostElements)
+	encoder      = must(cbor.CoreDetEncOptions().EncMode())
+	decoder      = decoderFor(mostElements)
+	shortDecoder = decoderFor(fewElements)
 )
 
 func decoderFor(elements int) cbor.DecMode {
@@ -54,7 +55,10 @@ func Decode[T any](data []byte) (T, error) { return decode[T](decoder, data) }
 // DecodeDense is Decode for a peer's message whose long arrays are of large
 // elements. Otherwise each byte of it could become a whole structure.
 func DecodeDense[T any](data []byte) (T, error) {
-	return decode[T](decoderFor(max(fewElements, len(data)/denseBytes)), data)
+	if elements := len(data) / denseBytes; elements > fewElements {
+		return decode[T](decoderFor(elements), data)
+	}
+	return decode[T](shortDecoder, data)
 }
 
 func decode[T any](decoder cbor.DecMode, data []byte) (T, error) {

@@ -24,7 +24,7 @@ type Daemon struct {
 	Node    *node.Node
 	lease   *home.Lease
 	server  *api.Server
-	kachery *server.Server // nil unless asked for
+	kachery *server.Server  // nil unless asked for
 	gateway *gateway.Server // the same
 	reserve *room.Reserve
 	log     *slog.Logger

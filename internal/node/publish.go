@@ -65,7 +65,8 @@ func (n *Node) PublishAt(ctx context.Context, on, uri, typed string, keepOld boo
 	if err != nil {
 		return client.Publication{}, err
 	}
-	change, err := n.rebind(ctx, c, bag, at, id, keepOld, observe)
+	// Nothing is what a failed build leaves, and should cost no one the last good version.
+	change, err := n.rebind(ctx, c, bag, at, id, keepOld || file.Size == 0, observe)
 	return client.Publication{File: file, NameChange: change}, err
 }
 

@@ -37,7 +37,7 @@ func (n *Node) RemoveMember(ctx context.Context, on, who, reason string, force b
 }
 
 // Sanctions lists the measures against a member, or for "" against all.
-func (n *Node) Sanctions(ctx context.Context, on, who string) ([]client.Sanction, error) {
+func (n *Node) Sanctions(on, who string) ([]client.Sanction, error) {
 	c, err := n.member(on)
 	if err != nil {
 		return nil, err

@@ -70,6 +70,10 @@ func TestNamesAndDistributors(t *testing.T) {
 	wantURLs(t, owner, file.URI)
 	must(t, edge, "distribution", "serve", "1")
 
+	must(t, author, "publish", siteSaying(t, "built"), "docs:/build")
+	fails(t, author, 0, "the old version stays", "publish", t.TempDir(), "docs:/build")
+	must(t, author, "unpublish", "docs:/build")
+
 	// A version stays while another service shows it, and otherwise leaves with its name.
 	must(t, author, "publish", first.URI, "archive")
 	fails(t, author, 0, "archive:/ points to it", "publish", siteSaying(t, "second"), "docs:/v 1")

@@ -161,19 +161,58 @@ func TestDistributorThroughFaults(t *testing.T) {
 	}
 	d.start(t)
 	ok(t, download(url(kept), kept, size))
-	for _, path := range []string{"/sha1/" + files[cold].SHA1, "/ipfs/" + files[cold].CID + "?format=car"} {
-		ask(t, d.url+path).is(503, uncached, "Retry-After: 5", "Etag: ")
+
+	var waiting sync.WaitGroup // each of these waits some seconds for the holders
+	defer waiting.Wait()
+	aside := func(name string, test func(*testing.T)) { waiting.Go(func() { t.Run(name, test) }) }
+	for name, request := range map[string]string{"GET": url(cold), "HEAD": "HEAD " + url(cold), "CAR": d.url + "/ipfs/" + files[cold].CID + "?format=car"} {
+		aside(name, func(t *testing.T) { ask(t, request).is(503, uncached, "Retry-After: 5", "Etag: ") })
 	}
-	ask(t, "HEAD "+url(cold)).is(503, uncached)
-	ask(t, url(begun), "Range: bytes=3000000-").is(503, uncached, "Content-Range: ")
+	aside("range", func(t *testing.T) { ask(t, url(begun), "Range: bytes=3000000-").is(503, uncached, "Content-Range: ") })
 	for _, format := range []string{"", "?format=car", "?format=tar"} {
-		broken := d.url + "/ipfs/" + files[begun].CID + format
-		resp := begin(t, broken)
-		if n, err := io.Copy(io.Discard, resp.Body); resp.StatusCode == http.StatusOK && err == nil || resp.StatusCode != http.StatusOK && resp.StatusCode != 503 {
-			t.Errorf("half a file as %q gave %s, %d bytes and no error", format, resp.Status, n)
-		}
-		if curl, err := exec.LookPath("curl"); err == nil && exec.CommandContext(t.Context(), curl, "--noproxy", "*", "-fso", os.DevNull, broken).Run() == nil {
-			t.Errorf("curl takes half a file as %q for a whole one", format)
-		}
+		half := d.url + "/ipfs/" + files[begun].CID + format
+		aside("half"+format, func(t *testing.T) {
+			resp := begin(t, half)
+			if n, err := io.Copy(io.Discard, resp.Body); err == nil && resp.StatusCode != http.StatusServiceUnavailable {
+				t.Errorf("half a file gave %s, %d bytes and no error", resp.Status, n)
+			}
+		})
+		aside("curl"+format, func(t *testing.T) {
+			if curl, err := exec.LookPath("curl"); err != nil {
+				t.Skip(err)
+			} else if exec.CommandContext(t.Context(), curl, "--noproxy", "*", "-fso", os.DevNull, half).Run() == nil {
+				t.Error("curl takes half a file for a whole one")
+			}
+		})
 	}
+}
+
+func TestDistributorServesItsBuckets(t *testing.T) {
+	t.Parallel()
+	p, near := newDistributor(t, 1)
+	lead, far := p[0], newGateway(t)
+	ok(t, lead.Admit(t.Context(), far.Node, "distributor"))
+	file := result[client.File](t, lead, "put", newFile(t, 1, 1000))
+	route := "/sha1/" + file.SHA1 + "/data.bin"
+	must(t, lead, "distribution", "family", "create", "all")
+	for bucket, d := range []*gateway{near, far} {
+		must(t, lead, "distribution", "bucket", "create", "all")
+		must(t, lead, "distribution", "invite", fmt.Sprint(bucket+1), d.ID)
+		must(t, d.Node, "distribution", "accept", fmt.Sprint(bucket+1))
+	}
+	must(t, lead, "distribution", "assign", "2", "default")
+	ask(t, near.url+route).is(421, uncached)
+
+	must(t, far.Node, "distribution", "live", "--url", far.url)
+	ask(t, near.url+route+"?download=true").is(307, uncached, "Location: "+far.url+route+"?download=true")
+	wantURLs(t, lead, file.URI, far.url+route)
+	ok(t, download(far.url+route, 1, 1000))
+	must(t, lead, "channel", "set", "public-reads", "false")
+	ok(t, download(result[client.Link](t, lead, "link", file.URI).URL, 1, 1000))
+	if near.onDisk() != 0 || far.onDisk() == 0 {
+		t.Errorf("the caches have %d and %d bytes", near.onDisk(), far.onDisk())
+	}
+
+	must(t, far.Node, "distribution", "serve", "--none")
+	ask(t, far.url+route, "Authorization: Bearer "+result[client.Token](t, lead, "token").Token).is(421)
 }
