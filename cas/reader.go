@@ -131,6 +131,10 @@ func (v view) block(id cid.Cid) (Block, error) {
 	if err != nil {
 		return Block{}, err
 	}
+	return v.blockAt(id, at)
+}
+
+func (v view) blockAt(id cid.Cid, at location) (b Block, err error) {
 	if at.inline() {
 		return v.inlineBlock(id, at)
 	}
@@ -141,7 +145,6 @@ func (v view) block(id cid.Cid) (Block, error) {
 		}
 		return v.blockIn(it.Outside, id, at)
 	}
-	var b Block
 	err = v.reading(at.File.Cid, func() error {
 		f, _, err := v.openStored(at.File.Cid)
 		if err != nil {

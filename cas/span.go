@@ -5,6 +5,7 @@ import (
 	"hash/crc32"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/ipfs/go-cid"
 
@@ -81,17 +82,19 @@ func (s Span) write(w io.Writer, start, end int64) error {
 // the user's, and so could change between the check and its use.
 func (r *Reader) Span(id cid.Cid) (Span, error) {
 	v := r.view.Load()
-	if at, err := v.location(id); err == nil && v.root.Linked == "" {
+	if at, err := v.location(id); err == nil {
 		if s, ok := v.span(at); ok {
 			return s, nil
+		} else if b, err := v.blockAt(id, at); err == nil {
+			return Span{Block: b}, nil
 		}
 	}
-	b, err := r.Block(id) // which also acts on damage
+	b, err := r.Block(id) // which follows an object that is put again
 	return Span{Block: b}, err
 }
 
 func (v view) span(at location) (Span, bool) {
-	if at.inline() || at.Length < minPooled || len(at.Before)+len(at.After) > 0 {
+	if v.root.Linked != "" || at.inline() || at.Length < minPooled || len(at.Before)+len(at.After) > 0 {
 		return Span{}, false
 	}
 	f, _, err := v.openStored(at.File.Cid)
@@ -127,25 +130,81 @@ func readSpan(ctx context.Context, src NearSource, file cid.Cid, start, end int6
 	return s.write(w, start, end)
 }
 
-// spanning returns a fileWalk's way to write the raw leaves of a range.
-func spanning(ctx context.Context, src NearSource, start, end int64, w io.Writer) func(part) func() error {
-	return func(p part) func() error {
-		if !spannable(p.want.CID) {
-			return nil
-		}
-		src.Prefetch(p.want)
-		return func() error {
-			s, err := src.Span(ctx, p.want)
-			if err != nil {
-				return err
-			}
-			defer s.release()
-			if s.size() != p.size {
-				return p.misfit(s.size())
-			}
-			return s.write(w, start-p.offset, end-p.offset)
-		}
+// spanner writes the raw leaves of a range for a fileWalk. While one is being
+// sent, the next is checked.
+type spanner struct {
+	ctx        context.Context
+	cancel     context.CancelFunc
+	src        NearSource
+	start, end int64
+	w          io.Writer
+
+	due  []part    // in the order in which the walk took them up
+	next *prepared // nil, or one of those
+}
+
+// prepared is a span that is on its way.
+type prepared struct {
+	offset int64
+	done   chan struct{}
+	span   Span
+	err    error
+}
+
+func newSpanner(ctx context.Context, src NearSource, start, end int64, w io.Writer) *spanner {
+	s := &spanner{src: src, start: start, end: end, w: w}
+	s.ctx, s.cancel = context.WithCancel(ctx)
+	return s
+}
+
+func (s *spanner) close() {
+	if s.cancel(); s.next != nil {
+		<-s.next.done
+		s.next.span.release()
 	}
+}
+
+// take is the walk's direct.
+func (s *spanner) take(p part) func() error {
+	if !spannable(p.want.CID) {
+		return nil
+	}
+	s.src.Prefetch(p.want)
+	s.due = append(s.due, p)
+	return func() error {
+		span, err := s.await(p)
+		if err != nil {
+			return err
+		}
+		defer span.release()
+		if span.size() != p.size {
+			return p.misfit(span.size())
+		}
+		if s.next == nil && len(s.due) > 0 && span.size() >= minPooled {
+			s.prepare(s.due[0])
+		}
+		return span.write(s.w, s.start-p.offset, s.end-p.offset)
+	}
+}
+
+func (s *spanner) await(p part) (Span, error) {
+	s.due = slices.DeleteFunc(s.due, func(due part) bool { return due.offset == p.offset })
+	next := s.next
+	if next == nil || next.offset != p.offset { // a nested subtree jumps the queue
+		return s.src.Span(s.ctx, p.want)
+	}
+	s.next = nil
+	<-next.done
+	return next.span, next.err
+}
+
+func (s *spanner) prepare(p part) {
+	next := &prepared{offset: p.offset, done: make(chan struct{})}
+	s.next = next
+	go func() {
+		defer close(next.done)
+		next.span, next.err = s.src.Span(s.ctx, p.want)
+	}()
 }
 
 func (p part) misfit(size int64) error {

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -178,7 +179,7 @@ func (o *Object) read(id cid.Cid, asSpan bool) (cas.Span, bool) {
 }
 
 func readFile(path string, id cid.Cid, size int64, asSpan bool) (cas.Span, error) {
-	f, err := os.Open(path)
+	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // which spares the calls that would set it
 	if err != nil {
 		return cas.Span{}, err
 	}

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"net/http"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/ipfs/go-cid"
 	"golang.org/x/sync/semaphore"
 	"golang.org/x/sync/singleflight"
 
@@ -51,6 +53,8 @@ type channel struct {
 	searches  singleflight.Group
 	searching *semaphore.Weighted
 	sightings *lru.Cache[string, sighting]
+	hot       *lru.Cache[cid.Cid, []byte]
+	recent    *lru.Cache[string, dated]
 	proven    *lru.Cache[alias, bool]
 }
 
@@ -61,7 +65,9 @@ func (s *Server) channels() (channels []*channel) {
 		if !known {
 			fresh := &channel{
 				Channel: given, cache: s.cache.Load(), started: make(chan struct{}),
-				searching: semaphore.NewWeighted(maxSearches), sightings: table[string, sighting](), proven: table[alias, bool](),
+				searching: semaphore.NewWeighted(maxSearches),
+				hot:       table[cid.Cid, []byte](hotFiles), recent: table[string, dated](remembered),
+				sightings: table[string, sighting](remembered), proven: table[alias, bool](remembered),
 			}
 			if c, known = s.served.LoadOrStore(given, fresh); !known {
 				s.watchers.Go(func() { fresh.watch(s.life) })
@@ -84,10 +90,11 @@ func (s *Server) dropUnserved(channels []*channel) {
 
 // standing is what each request needs of the ledger, good until its next block.
 type standing struct {
-	stale       <-chan struct{}
-	public      bool
-	distributor bool
-	serving     error // why this node cannot serve the channel
+	stale    <-chan struct{}
+	public   bool
+	operator bool     // this node's account operates a distributor's bucket
+	mine     sync.Map // the roots that were found to be in the buckets that it serves
+	serving  error    // why this node cannot serve the channel
 }
 
 func (c *channel) standing() *standing {
@@ -101,8 +108,8 @@ func (c *channel) standing() *standing {
 	now := &standing{stale: c.Ledger.Changed()}
 	view := c.Ledger.View()
 	state, _ := view.Channel() // a ledger that cannot be read is private
-	me, _ := view.Member(c.Account)
-	now.public, now.distributor = state.Settings.PublicReads, me.Role == bond.RoleDistributor
+	now.public = state.Settings.PublicReads
+	_, now.operator, _ = view.Distributes(c.Account, 0)
 	if c.Belongs() != nil {
 		now.serving = refusal{http.StatusServiceUnavailable, "this gateway's node is not in the channel now"}
 	}
@@ -164,14 +171,14 @@ func (c *channel) review() {
 }
 
 func (c *channel) dropIfRemoved(key edge.Key) {
-	if _, committed := c.committed(cas.Name{CID: key.Root}); !committed {
+	if _, committed := c.commitment(cas.Name{CID: key.Root}); !committed {
 		c.cache.Drop(key)
 	}
 }
 
-// committed returns the object that a holder has accepted under a name, whether
+// commitment returns the object that a holder has accepted under a name, whether
 // or not any holder still has it.
-func (c *channel) committed(name cas.Name) (bond.Commitment, bool) {
+func (c *channel) commitment(name cas.Name) (bond.Commitment, bool) {
 	view := c.Ledger.View()
 	var all []bond.Commitment // none, if the ledger cannot be read: the node then stops
 	if name.CID.Defined() {

@@ -16,13 +16,10 @@ import (
 // blocks: the store's, or where it lacks a good one, the channel's through the cache.
 type content struct {
 	*channel
-	named cid.Cid // as the request had it; place.CID may be its other version
-	place cas.Place
-	label string
+	finding
+	named cid.Cid         // as the request had it; place.CID may be its other version
 	life  context.Context // of the origins, which outlast the request
-
-	local     *cas.Reader // nil unless the store has the object
-	committed bool        // it is known to be on the ledger
+	local *cas.Reader     // nil unless it is held
 
 	mu     sync.Mutex
 	cached *edge.Object // nil until it is needed

@@ -22,6 +22,8 @@ const (
 	anyType = "application/octet-stream"
 	// sniffSize is what a type is told from.
 	sniffSize = 3072
+	// The latest hotFiles of up to maxHotFile bytes stay in memory, for each channel.
+	hotFiles, maxHotFile = 2048, 8 << 10
 )
 
 // file is bytes to serve: a whole file, or a page of one.
@@ -35,7 +37,21 @@ type file struct {
 }
 
 func (f file) write(ctx context.Context, w io.Writer, r byteRange) error {
-	return cas.Read(ctx, f.content, f.target.id, f.offset+r.start, f.offset+r.end, w)
+	start, end := f.offset+r.start, f.offset+r.end
+	if f.target.Size > maxHotFile {
+		return cas.Read(ctx, f.content, f.target.id, start, end, w)
+	}
+	whole, ok := f.hot.Get(f.target.id)
+	if !ok {
+		read := bytes.NewBuffer(make([]byte, 0, f.target.Size))
+		if err := cas.Read(ctx, f.content, f.target.id, 0, -1, read); err != nil {
+			return err
+		}
+		whole = read.Bytes()
+		f.hot.Add(f.target.id, whole)
+	}
+	_, err := w.Write(whole[start:end])
+	return err
 }
 
 // kind returns the content type. It reads the start of the file only if allowed.
@@ -124,6 +140,9 @@ func (x *exchange) serveFile(f file) error {
 	x.set("Content-Length", strconv.FormatInt(length, 10))
 	if x.r.Method == http.MethodHead {
 		return nil
+	}
+	if length <= maxGathered {
+		defer x.gather()()
 	}
 	for _, p := range parts {
 		x.held = append(x.held, p.header...)

@@ -28,12 +28,27 @@ const (
 	maxSearches = 32
 )
 
-// sighting is where a peer said that a name leads.
-type sighting struct {
+// finding is where a name leads.
+type finding struct {
 	place     cas.Place
-	at        time.Time
-	committed bool // its root was on the ledger then
+	label     string
+	held      bool // the store has the object
+	committed bool // the object is known to be on the ledger
 }
+
+// sighting is a peer's finding.
+type sighting struct {
+	finding
+	at time.Time
+}
+
+// dated is a finding that stands until the ledger's next block.
+type dated struct {
+	finding
+	in *standing
+}
+
+func keyOf(name cas.Name) string { return string(name.SHA1[:]) + name.CID.KeyString() }
 
 // alias is a claim that a stretch of a file has a SHA-1.
 type alias struct {
@@ -50,7 +65,7 @@ func (s *Server) open(x *exchange, grants []grant, name cas.Name) (*content, err
 	ctx := x.r.Context()
 	if _, inline := cas.Inline(name.CID); inline && name.CID.Type() == cid.Raw {
 		x.grant = grants[0]
-		return &content{channel: x.grant.channel, named: name.CID, place: cas.Place{CID: name.CID}}, nil
+		return s.contentAt(x.grant.channel, name, finding{place: cas.Place{CID: name.CID}})
 	}
 	onlyCached := strings.Contains(x.r.Header.Get("Cache-Control"), "only-if-cached")
 	failure := error(fault.NotFound)
@@ -78,30 +93,44 @@ var errNotCached = refusal{http.StatusPreconditionFailed, "this gateway would ha
 
 // known opens a name without asking anyone.
 func (s *Server) known(ch *channel, name cas.Name) (*content, error) {
-	c := &content{channel: ch, named: name.CID, life: s.life}
-	// A shared file that has changed may still be had from others.
-	if place, err := ch.Peering.Held(name); err == nil {
-		if c.local, err = s.Store.Reader(place.Root.CID, ch.ID); err == nil {
-			if c.place = place; !name.CID.Defined() {
-				whole, _ := ch.committed(name)
-				c.label = whole.Label
-			}
+	key, now := keyOf(name), ch.standing()
+	if f, ok := ch.recent.Get(key); ok && f.in == now {
+		if c, err := s.contentAt(ch, name, f.finding); err == nil {
 			return c, nil
 		}
 	}
-	if whole, ok := ch.committed(name); ok {
-		o := whole.Object
-		c.place, c.label, c.committed = cas.Place{Root: o, CID: o.CID, Dir: o.Dir, Length: o.Size}, whole.Label, true
-		return c, nil
+	whole, committed := ch.commitment(name)
+	// What the store cannot give, such as a shared file that has changed, others may.
+	if place, err := ch.Peering.Held(name); err == nil {
+		f := finding{place: place, label: whole.Label, held: true}
+		if c, err := s.contentAt(ch, name, f); err == nil {
+			ch.recent.Add(key, dated{f, now})
+			return c, nil
+		}
 	}
-	seen, ok := ch.sightings.Get(name.String())
-	if ok {
-		_, c.committed = ch.committed(cas.Name{CID: seen.place.Root.CID})
+	o := whole.Object
+	f := finding{place: cas.Place{Root: o, CID: o.CID, Dir: o.Dir, Length: o.Size}, label: whole.Label, committed: true}
+	if !committed {
+		seen, ok := ch.sightings.Get(key)
+		if f = seen.finding; ok {
+			_, f.committed = ch.commitment(cas.Name{CID: f.place.Root.CID})
+		}
+		if !ok || !f.committed && (seen.committed || time.Since(seen.at) > sightingLife) {
+			return nil, fault.NotFound
+		}
 	}
-	if c.place = seen.place; c.committed || ok && !seen.committed && time.Since(seen.at) < sightingLife {
-		return c, nil
+	if f.committed {
+		ch.recent.Add(key, dated{f, now})
 	}
-	return nil, fault.NotFound
+	return s.contentAt(ch, name, f)
+}
+
+func (s *Server) contentAt(ch *channel, name cas.Name, f finding) (c *content, err error) {
+	c = &content{channel: ch, named: name.CID, finding: f, life: s.life}
+	if f.held {
+		c.local, err = s.Store.Reader(f.place.Root.CID, ch.ID)
+	}
+	return c, err
 }
 
 // sought opens a name that the ledger's news or a peer may know. All who want it wait for one search.
@@ -112,14 +141,13 @@ func (s *Server) sought(ctx context.Context, ch *channel, name cas.Name) (*conte
 	}
 	for {
 		var mine bool
-		result, err, _ := ch.searches.Do(name.String(), func() (any, error) {
+		result, err, _ := ch.searches.Do(keyOf(name), func() (any, error) {
 			mine = true
 			return s.search(ctx, ch, name)
 		})
 		switch {
 		case err == nil:
-			seen := result.(sighting)
-			return &content{channel: ch, named: name.CID, life: s.life, place: seen.place, committed: seen.committed}, nil
+			return s.contentAt(ch, name, result.(sighting).finding)
 		case ctx.Err() != nil:
 			return nil, errStopping
 		case mine || !errors.Is(err, context.Canceled): // a search ends with the request that began it
@@ -144,9 +172,9 @@ func (s *Server) search(ctx context.Context, ch *channel, name cas.Name) (seen s
 	} else if err != nil {
 		return seen, err
 	}
-	_, seen.committed = ch.committed(cas.Name{CID: seen.place.Root.CID})
+	_, seen.committed = ch.commitment(cas.Name{CID: seen.place.Root.CID})
 	seen.at = time.Now()
-	ch.sightings.Add(name.String(), seen)
+	ch.sightings.Add(keyOf(name), seen)
 	return seen, nil
 }
 
@@ -156,8 +184,8 @@ func (s *Server) hashes(ctx context.Context, ch *channel, sum cas.SHA1, p cas.Pl
 	if ch.proven.Contains(claim) {
 		return true, nil
 	}
-	c := &content{channel: ch, life: s.life, place: p}
-	_, c.committed = ch.committed(cas.Name{CID: p.Root.CID})
+	c := &content{channel: ch, life: s.life, finding: finding{place: p}}
+	_, c.committed = ch.commitment(cas.Name{CID: p.Root.CID})
 	defer c.close()
 	info, err := cas.Inspect(ctx, c, p.CID)
 	if err == nil && (info.Dir || info.Symlink || info.Size > p.Root.Size || p.Offset+p.Length > info.Size) {
@@ -179,11 +207,14 @@ func (c *content) admit(x *exchange, onlyCached bool) error {
 	if onlyCached && c.local == nil && !c.cache.Has(edge.Key{Channel: c.ID, Root: c.place.Root.CID}, c.place.CID) {
 		return errNotCached
 	}
-	if !c.standing().distributor {
+	now := c.standing()
+	if _, mine := now.mine.Load(c.place.Root.CID); mine || !now.operator {
 		return nil
 	}
 	outlets, mine, err := c.outlets()
-	if err == nil && !mine {
+	if mine && err == nil {
+		now.mine.Store(c.place.Root.CID, true)
+	} else if err == nil {
 		c.sync(x.r.Context())
 		outlets, mine, err = c.outlets()
 	}

@@ -156,6 +156,8 @@ func (s *Server) serveSHA1(x *exchange, grants []grant) error {
 	t, err := s.resolve(x.r.Context(), c, nil)
 	if err != nil {
 		return err
+	} else if t.Dir || t.Symlink || c.place.Offset+c.place.Length > t.Size {
+		return fault.Invalid.Errorf("%s is not the file that %s was recorded as", t.id, sum)
 	}
 	f := file{content: c, target: t, offset: c.place.Offset, size: c.place.Length, tag: sum.String(), name: c.label}
 	if len(segments) > 2 {

@@ -21,11 +21,10 @@ import (
 )
 
 const (
-	maxConnections = 4096
-	maxRequests    = 4096 // HTTP/2 has many on a connection
-	maxHeader      = 32 << 10
-	headerTimeout  = 10 * time.Second
-	idleTimeout    = 2 * time.Minute
+	maxRequests   = 4096 // HTTP/2 has many on a connection
+	maxHeader     = 32 << 10
+	headerTimeout = 10 * time.Second
+	idleTimeout   = 2 * time.Minute
 	// stallTimeout is how long a reader may take over one block.
 	stallTimeout = 5 * time.Minute
 	// remembered is the size of each table of what was looked up or checked before.
@@ -67,17 +66,16 @@ type Server struct {
 	watchers sync.WaitGroup
 	requests sync.RWMutex // held for reading by each request
 	busy     atomic.Int64
-	conns    atomic.Int64
 }
 
-func table[K comparable, V any]() *lru.Cache[K, V] {
-	t, _ := lru.New[K, V](remembered) // it fails only for a size below 1
+func table[K comparable, V any](size int) *lru.Cache[K, V] {
+	t, _ := lru.New[K, V](size) // it fails only for a size below 1
 	return t
 }
 
 // Listen binds the gateway. An empty host means loopback.
 func Listen(c Config) (_ *Server, err error) {
-	s := &Server{Config: c, passes: table[string, checkedPass](), targets: table[string, *target]()}
+	s := &Server{Config: c, passes: table[string, checkedPass](remembered), targets: table[string, *target](remembered)}
 	host, port, err := net.SplitHostPort(c.Address)
 	if _, badPort := net.LookupPort("tcp", port); err != nil || badPort != nil {
 		return nil, fault.Invalid.Errorf("%q is not an address for the gateway\nwrite it like 127.0.0.1:8080, or 0.0.0.0:8080 for other machines", c.Address)
@@ -99,9 +97,11 @@ func Listen(c Config) (_ *Server, err error) {
 	if host == "" {
 		host = "127.0.0.1"
 	}
-	if s.listener, err = net.Listen("tcp", net.JoinHostPort(host, port)); err != nil {
+	bound, err := net.Listen("tcp", net.JoinHostPort(host, port))
+	if err != nil {
 		return nil, fmt.Errorf("cannot serve the gateway: %w\nchoose another address with --gateway; port 0 picks a free one", err)
 	}
+	s.listener = &listener{TCPListener: bound.(*net.TCPListener)}
 	return s, nil
 }
 
@@ -143,7 +143,7 @@ func (s *Server) Run(ctx context.Context) error {
 	server := &http.Server{
 		Handler:           http.HandlerFunc(s.serve),
 		BaseContext:       func(net.Listener) context.Context { return life },
-		ConnState:         s.count,
+		ConnContext:       withConn,
 		ReadHeaderTimeout: headerTimeout,
 		MaxHeaderBytes:    maxHeader,
 		IdleTimeout:       idleTimeout,
@@ -168,16 +168,6 @@ func (s *Server) Run(ctx context.Context) error {
 	defer s.requests.Unlock()
 	s.watchers.Wait()
 	return err
-}
-
-// count turns away connections past the limit. A wrapped listener would hide
-// from net/http that a connection can be sent a file by the kernel.
-func (s *Server) count(conn net.Conn, state http.ConnState) {
-	if state == http.StateClosed {
-		s.conns.Add(-1)
-	} else if state == http.StateNew && s.conns.Add(1) > maxConnections {
-		_ = conn.Close() // the server sees that, and counts it as closed
-	}
 }
 
 func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
