@@ -32,7 +32,7 @@ func (s *Service) follow(ctx context.Context, c *cursor) error {
 		if err != nil {
 			return err
 		}
-		if c.meet(s.Fork(c.ref)); c.drain(s.store, local) != nil {
+		if c.meet(s.Fork(c.ref)); c.drain(s.store, c.sees) != nil {
 			return c.over
 		}
 		sources := slices.Concat(holders, others, []peer.ID{s.self})

@@ -21,12 +21,16 @@ type Reading struct {
 	Notice func(string)
 	// Following, if set, is called once the reader has what there is, and waits for more.
 	Following func()
+	// Relayed reads for someone else, as at a gateway. It gives only what the channel
+	// has, keeps nothing that this node does not hold, and fails if it may have missed the end.
+	Relayed bool
 }
 
 // cursor hands a reader each entry once, in order.
 type cursor struct {
 	Reading
 	ref  Ref
+	sees scope // of this node's entries
 	emit func([]Entry) error
 	next uint64
 	last *Hash // of the entry before next, if it came from a peer and was not kept
@@ -152,6 +156,9 @@ func (s *Service) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entr
 		return err
 	}
 	c := newCursor(ref, o, emit)
+	if o.Relayed {
+		c.sees = s.scope
+	}
 	holders, answers := s.gather(ctx, c)
 	if err := errors.Join(c.over, ctx.Err()); err != nil {
 		return finished(err)
@@ -159,8 +166,9 @@ func (s *Service) Read(ctx context.Context, ref Ref, o Reading, emit func([]Entr
 	if ready := count(answers, answer.ready); ready < majority(holders) {
 		// What a source offered and then failed to give may have been acknowledged.
 		missed := slices.ContainsFunc(answers, func(a answer) bool { return a.Head.Length > c.next })
+		missed = missed || o.Relayed && ready+majority(holders) <= len(holders)
 		nothing := ready == 0 && c.next == c.From
-		if end, _ := s.store.head(local, ref); o.Follow && end.Length > 0 {
+		if end, _ := s.store.head(c.sees, ref); o.Follow && end.Length > 0 {
 			nothing = false
 		}
 		if nothing || missed && !o.Follow {
@@ -236,7 +244,7 @@ func (s *Service) gather(ctx context.Context, c *cursor) ([]peer.ID, []answer) {
 		drawAll(others)
 	}
 	c.meet(s.Fork(c.ref))
-	_ = c.drain(s.store, local) // c.over has its error
+	_ = c.drain(s.store, c.sees) // c.over has its error
 	return holders, answers
 }
 
@@ -249,11 +257,16 @@ func (s *Service) draw(ctx context.Context, c *cursor, a answer) error {
 	if err != nil || a.peer == s.self || slices.Contains(c.shunned, a.peer) {
 		return err
 	}
-	if !c.apart && (c.next <= end.Length || a.Head.Length <= end.Length) {
+	keeps := !c.apart
+	if c.Relayed {
+		holders, _ := holdersOf(s.ledger.View(), c.ref.Feed) // with none, this node is none
+		keeps = keeps && slices.Contains(holders, s.self)
+	}
+	if keeps && (c.next <= end.Length || a.Head.Length <= end.Length) {
 		if len(a.Entries) > 0 && a.Head.Length > end.Length && s.store.extend(s.scope, c.ref, a.Entries) == nil {
 			s.advertise(c.ref.Feed) // if they did not fit, pull finds out why
 		}
-		err = s.pull(ctx, a.peer, c.ref, a.Head, func() error { return c.drain(s.store, local) })
+		err = s.pull(ctx, a.peer, c.ref, a.Head, func() error { return c.drain(s.store, c.sees) })
 		if c.meet(err); c.behind != nil && !c.sided {
 			return s.draw(ctx, c, a)
 		}

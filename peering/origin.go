@@ -41,14 +41,19 @@ func (s *Service) Find(ctx context.Context, name cas.Name, matches func(cas.Plac
 }
 
 // Origin is a cas.Source of one object's blocks, which keeps its streams open
-// between requests. After one failure, every answer is that failure.
+// between requests. A block that no source has fails alone. Once no source is
+// left, every answer is a failure.
 type Origin struct{ session *session }
 
 // Origin starts to look for the sources of an object, until ctx ends or Close.
 func (s *Service) Origin(ctx context.Context, root cas.Object) *Origin {
 	name := cas.Name{CID: root.CID}
 	_, holders, _ := Accepted(s.ledger.View(), name) // with none, the search finds who shares it
-	return &Origin{s.newSession(ctx, name.String(), s.sourcesOf(name, lead{place: wholeOf(root), holders: holders}), nil)}
+	n := s.newSession(ctx, name.String(), s.sourcesOf(name, lead{place: wholeOf(root), holders: holders}), nil)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.shared = true
+	return &Origin{n}
 }
 
 // Ask implements cas.Source.

@@ -66,6 +66,7 @@ type session struct {
 	wake     *sync.Cond // tells links to look again
 	queue    []*wanted  // asked of no link, in the caller's order
 	links    map[peer.ID]*link
+	shared   bool // it is an Origin
 	troubles troubles
 	brokeAt  time.Time // when a source that had delivered last failed
 	lost     bool      // a source was dropped since the last search
@@ -156,7 +157,9 @@ func (n *session) steer(ctx context.Context, find finder, reserve *source) error
 		case searched.Before(block.since): // streams that idled out can simply be opened again
 			search()
 		case !hope:
-			return n.verdict(block)
+			if err := n.verdict(block); !n.giveUp(block, err) {
+				return err
+			}
 		default:
 			search()
 			stream.Sleep(ctx, retryEvery)
@@ -188,6 +191,18 @@ func (n *session) verdict(w *wanted) error {
 		n.troubles.note(p, fault.Unavailable.Errorf("has no good copy of block %s", w.CID))
 	}
 	return n.troubles.explain("cannot fetch " + n.subject)
+}
+
+// giveUp fails one block, in a session of several readers that still has a source for the others.
+func (n *session) giveUp(w *wanted, err error) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if !n.shared || len(n.links) == 0 {
+		return false
+	}
+	w.finish(cas.Answer{Err: err})
+	n.queue = slices.DeleteFunc(n.queue, func(queued *wanted) bool { return queued == w })
+	return true
 }
 
 // fail answers all that is wanted, now and later, with err.

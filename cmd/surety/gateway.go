@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -66,6 +67,9 @@ func (a *app) linkCommand() *cobra.Command {
 			return c.Link(ctx, args[0], o)
 		}, func(l client.Link) error {
 			note("it expires at %s", l.Expires.Local().Format(time.DateTime))
+			if strings.Contains(l.URL, "://127.0.0.1:") {
+				note("it works on this machine only: for other readers, give --gateway URL, or set gateway-url")
+			}
 			return say("%s", l.URL)
 		}),
 	}

@@ -126,15 +126,19 @@ func (c *Cache) Has(key Key, id cid.Cid) bool {
 	return c.objects[key] != nil && c.objects[key].blocks[id] != nil
 }
 
-// Drop removes an object from the disk, and fails those who read it.
-func (c *Cache) Drop(key Key) {
+// Drop removes an object from the disk. With force it fails those who read it,
+// and otherwise it leaves the object to expire once they are done.
+func (c *Cache) Drop(key Key, force bool) {
 	c.mu.Lock()
 	o := c.objects[key]
-	if o != nil {
+	now := o != nil && (force || o.readers == 0)
+	if now {
 		c.forgetObject(o)
+	} else if o != nil {
+		o.unwanted = true
 	}
 	c.mu.Unlock()
-	if o != nil {
+	if now {
 		o.erase()
 	}
 }
@@ -144,7 +148,7 @@ func (c *Cache) expire(now time.Time) {
 	c.mu.Lock()
 	var gone []*Object
 	for _, o := range c.objects {
-		if o.readers == 0 && len(o.flights) == 0 && (now.After(o.until) || len(o.blocks) == 0 && o.line == nil) {
+		if o.readers == 0 && len(o.flights) == 0 && (o.unwanted || now.After(o.until) || len(o.blocks) == 0 && o.line == nil) {
 			c.forgetObject(o)
 			gone = append(gone, o)
 		}

@@ -271,12 +271,25 @@ func TestDropEndsFetchesUnderWay(t *testing.T) {
 		defer o.Close()
 		w.known[idOf(content(1))] = content(1)
 		o.Prefetch(cas.Want{CID: idOf(content(1)), Size: blockSize})
-		w.Drop(keyOf(0))
+		w.Drop(keyOf(0), true)
 		time.Sleep(time.Second)
 		w.files(0)
 		if _, err := o.Get(t.Context(), cas.Want{CID: idOf(content(0))}, true); !errors.Is(err, fault.NotFound) {
 			t.Errorf("a dropped object gave %v", err)
 		}
+	})
+}
+
+func TestDropCanWaitForReaders(t *testing.T) {
+	run(t, 4, func(w *world) {
+		o, _ := w.Use(keyOf(0), time.Time{}, w.dial)
+		w.Drop(keyOf(0), false)
+		w.read(0, 0)
+		time.Sleep(2 * tendEvery)
+		w.files(1)
+		o.Close()
+		time.Sleep(2 * tendEvery)
+		w.files(0)
 	})
 }
 

@@ -29,7 +29,8 @@ type Object struct {
 	flights map[cid.Cid]*flight
 	until   time.Time
 	readers int
-	dropped bool
+	// An unwanted object goes as soon as no one reads it.
+	unwanted, dropped bool
 }
 
 // flight is the one fetch of a block.

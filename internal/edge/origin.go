@@ -16,7 +16,7 @@ const (
 	originIdle = time.Minute
 )
 
-// Origin is where an object's blocks come from. Its first failure is its end.
+// Origin is where an object's blocks come from. After a failure it is asked for nothing more.
 type Origin interface {
 	cas.Source
 	Close()
@@ -85,7 +85,10 @@ func (o *Object) tryAsk(w cas.Want) (*line, <-chan cas.Answer) {
 
 func (c *Cache) answered(l *line, failure error) {
 	l.asked, l.used = l.asked-1, time.Now()
-	if failure != nil {
+	if failure != nil && l.object.line == l {
+		l.object.line = nil // but other readers' blocks may still come by it
+	}
+	if l.asked == 0 && l.object.line != l {
 		c.hangUp(l)
 	} else if l.asked == 0 {
 		c.origins.freed.Broadcast()
@@ -119,7 +122,9 @@ func (c *Cache) hangUpIdle(now time.Time) {
 func (c *Cache) hangUp(l *line) {
 	if l.object.line == l {
 		l.object.line = nil
-		c.origins.open = slices.DeleteFunc(c.origins.open, func(open *line) bool { return open == l })
+	}
+	if i := slices.Index(c.origins.open, l); i >= 0 {
+		c.origins.open = slices.Delete(c.origins.open, i, i+1)
 		c.workers.Go(l.Close)
 		c.origins.freed.Broadcast()
 	}

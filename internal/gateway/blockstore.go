@@ -4,10 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"net/http"
 	"sync"
+	"time"
 
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/surety-store/surety/cas"
 )
@@ -19,6 +22,11 @@ const (
 	maxNoted = 8192
 	// blockGuess is the size assumed of a block that no link has told.
 	blockGuess = 256 << 10
+	// ipfsMemory is what all of Boxo's responses may take together, and ipfsPatience how long one waits for its part.
+	ipfsMemory   = 256 << 20
+	ipfsPatience = 10 * time.Second
+	// listingBloat is the memory that a listing takes for each byte of its folder's blocks.
+	listingBloat = 10
 )
 
 // blocksKey leads from a request's context to its requestBlocks.
@@ -28,8 +36,11 @@ type blocksKey struct{}
 type requestBlocks struct {
 	content *content
 	ahead   bool
+	memory  *semaphore.Weighted
+	listing bool
 
 	mu      sync.Mutex
+	taken   int64 // of memory; negative after close
 	failure error
 	links   map[cid.Cid]sibling
 }
@@ -45,8 +56,26 @@ type family struct {
 	next  int // the link after the one last read; 0 before any
 }
 
-func newRequestBlocks(c *content, ahead bool) *requestBlocks {
-	return &requestBlocks{content: c, ahead: ahead && c.local == nil, links: map[cid.Cid]sibling{}}
+func newRequestBlocks(c *content, ahead bool, memory *semaphore.Weighted) *requestBlocks {
+	return &requestBlocks{content: c, ahead: ahead && c.local == nil, memory: memory, links: map[cid.Cid]sibling{}}
+}
+
+// reserve waits for the request's memory. A listing takes more with each block.
+func (r *requestBlocks) reserve(ctx context.Context, bytes int64, listing bool) error {
+	ctx, cancel := context.WithTimeout(ctx, ipfsPatience)
+	defer cancel()
+	if r.memory.Acquire(ctx, bytes) != nil {
+		return errBusy
+	}
+	r.taken, r.listing = bytes, listing
+	return nil
+}
+
+func (r *requestBlocks) close() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.memory.Release(r.taken)
+	r.taken = -1
 }
 
 func (r *requestBlocks) failed() error {
@@ -64,6 +93,11 @@ func (r *requestBlocks) get(ctx context.Context, id cid.Cid) (blocks.Block, erro
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if more := listingBloat * int64(len(b.Bytes())); r.listing && r.taken >= 0 && r.memory.TryAcquire(more) {
+		r.taken += more
+	} else if r.listing && err == nil {
+		err = refusal{http.StatusTooManyRequests, "the gateway is busy, or the folder is too large to list: try again, or add ?format=car&dag-scope=entity"}
+	}
 	if err != nil {
 		if ctx.Err() == nil { // or Boxo has lost interest in it
 			r.failure = cmp.Or(r.failure, err)

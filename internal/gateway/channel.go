@@ -50,6 +50,7 @@ type channel struct {
 	last    atomic.Pointer[standing]
 	synced  atomic.Int64 // when the last Sync ended, in Unix nanoseconds
 
+	waits     feedWaits
 	searches  singleflight.Group
 	searching *semaphore.Weighted
 	sightings *lru.Cache[string, sighting]
@@ -83,7 +84,7 @@ func (s *Server) dropUnserved(channels []*channel) {
 	cache := s.cache.Load()
 	for _, key := range cache.Keys() {
 		if !slices.ContainsFunc(channels, func(c *channel) bool { return c.ID == key.Channel }) {
-			cache.Drop(key)
+			cache.Drop(key, true)
 		}
 	}
 }
@@ -150,7 +151,7 @@ func (c *channel) watch(ctx context.Context) {
 			if e.Kind == bond.Deleted {
 				c.dropIfRemoved(edge.Key{Channel: c.ID, Root: e.CID})
 			}
-			u.Gap = u.Gap || e.Kind == bond.MemberChanged && e.Account == c.Account
+			u.Gap = u.Gap || e.Kind == bond.MemberChanged && e.Account == c.Account && c.Belongs() != nil
 		}
 		if u.Gap {
 			c.review()
@@ -162,17 +163,15 @@ func (c *channel) watch(ctx context.Context) {
 func (c *channel) review() {
 	left := errors.Is(c.Belongs(), fault.Refused)
 	for _, key := range c.cache.Keys() {
-		if key.Channel == c.ID && left {
-			c.cache.Drop(key)
-		} else if key.Channel == c.ID {
-			c.dropIfRemoved(key)
+		if _, committed := c.commitment(cas.Name{CID: key.Root}); key.Channel == c.ID && (left || !committed) {
+			c.cache.Drop(key, left) // it may be a shared one that is being read
 		}
 	}
 }
 
 func (c *channel) dropIfRemoved(key edge.Key) {
 	if _, committed := c.commitment(cas.Name{CID: key.Root}); !committed {
-		c.cache.Drop(key)
+		c.cache.Drop(key, true)
 	}
 }
 

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"crypto/tls"
 	"io"
 	"net"
 	"net/http"
@@ -88,4 +89,17 @@ func (x *exchange) gather() (send func()) {
 		}
 		gathered.Reset()
 	}
+}
+
+// abort breaks off a response that has begun.
+func (x *exchange) abort() {
+	raw, _ := x.r.Context().Value(connKey{}).(net.Conn)
+	if secure, ok := raw.(*tls.Conn); ok {
+		raw = secure.NetConn()
+	}
+	// In HTTP/1.0, which proxies speak, a plain close is how a whole body ends.
+	if c, ok := raw.(*conn); ok && !x.r.ProtoAtLeast(1, 1) {
+		_, _ = c.SetLinger(0), c.Close() // it is lost either way
+	}
+	panic(http.ErrAbortHandler)
 }

@@ -64,7 +64,7 @@ func (x *exchange) set(key, value string) { x.w.Header()[key] = []string{value} 
 
 func (x *exchange) accepts(kind string) bool {
 	for _, accept := range x.r.Header["Accept"] {
-		if strings.Contains(accept, kind) {
+		if strings.Contains(strings.ToLower(accept), kind) {
 			return true
 		}
 	}
@@ -75,6 +75,7 @@ func (x *exchange) accepts(kind string) bool {
 func (x *exchange) cacheable(control string) {
 	if x.grant.pass != nil {
 		control = "private, " + strings.TrimPrefix(control, "public, ")
+		x.set("Vary", "Accept, Authorization") // or a browser would show it to a page that has no token
 	}
 	x.set("Cache-Control", control)
 }
@@ -157,7 +158,7 @@ func refusalFor(err error) refusal {
 // cannot pass for a whole one.
 func (x *exchange) fail(err error) {
 	if x.begun {
-		panic(http.ErrAbortHandler)
+		x.abort()
 	}
 	r, size := refusalFor(err), x.w.Header().Get("Content-Range")
 	x.reset()

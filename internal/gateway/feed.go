@@ -7,8 +7,6 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
-	"sync"
-	"time"
 
 	"github.com/surety-store/surety/feeds"
 	"github.com/surety-store/surety/internal/fault"
@@ -17,8 +15,6 @@ import (
 const (
 	eventStream = "text/event-stream"
 	jsonLines   = "application/x-ndjson"
-	// pulse is how often a quiet stream is checked for its pass, and kept from timing out at a proxy.
-	pulse = 15 * time.Second
 )
 
 // FeedRoute returns the path that serves a log, and no other under it.
@@ -46,6 +42,7 @@ func parseFeed(x *exchange) (ref feeds.Ref, o feeds.Reading, err error) {
 	if last := x.r.Header.Get("Last-Event-ID"); last != "" {
 		o.From = number("Last-Event-ID", last) + 1
 	}
+	o.Relayed = true
 	o.Follow = x.accepts(eventStream) || x.query.Has("follow") && x.query.Get("follow") != "false"
 	return ref, o, err
 }
@@ -65,22 +62,28 @@ func (s *Server) serveFeed(x *exchange, grants []grant) error {
 		x.set("Content-Type", eventStream)
 		x.set("X-Accel-Buffering", "no") // or nginx would hold the events back
 	}
-	if x.r.Method == http.MethodHead {
-		return nil
+	switch {
+	case x.r.Method == http.MethodHead:
+	case o.Follow:
+		err = s.follow(x, position{ref, o.From}, o.Limit)
+	default:
+		err = x.grant.Feeds.Read(x.r.Context(), ref, o, x.lines)
 	}
-	ctx, end := context.WithCancelCause(x.r.Context())
-	var pulsing sync.WaitGroup
-	defer pulsing.Wait()
-	defer end(nil)
-	out := &feedWriter{x: x, events: o.Follow}
-	o.Following = func() { pulsing.Go(func() { end(out.keepAlive(ctx)) }) }
-	err = x.grant.Feeds.Read(ctx, ref, o, out.entries)
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	} else if errors.Is(err, fault.Corrupt) {
+	if errors.Is(err, fault.Corrupt) {
 		return refusal{http.StatusConflict, "the feed's writer has signed two entries for one position: `surety feed read` shows them"}
 	}
 	return err
+}
+
+// lines sends entries as JSON lines. It holds the first back, so that an early failure is a status.
+func (x *exchange) lines(run []feeds.Entry) error {
+	for _, e := range run {
+		x.held = append(append(x.held, e.Line()...), '\n')
+	}
+	if x.begun || len(x.held) > holdBack {
+		return x.flush()
+	}
+	return nil
 }
 
 // withFeed returns the first of the channels on which a feed is registered.
@@ -96,48 +99,4 @@ func withFeed(ctx context.Context, grants []grant, id feeds.ID) (grant, error) {
 		}
 	}
 	return grant{}, fault.NotFound
-}
-
-type feedWriter struct {
-	x      *exchange
-	events bool
-	mu     sync.Mutex
-}
-
-func (w *feedWriter) entries(run []feeds.Entry) error {
-	var lines []byte
-	for _, e := range run {
-		if w.events {
-			lines = fmt.Appendf(lines, "id: %d\ndata: %s\n\n", e.Position, e.Line())
-		} else {
-			lines = append(append(lines, e.Line()...), '\n')
-		}
-	}
-	return w.send(lines)
-}
-
-func (w *feedWriter) send(lines []byte) error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	// A download that has begun may finish, but a stream of events never would.
-	if p := w.x.grant.pass; w.events && p != nil && time.Now().After(p.expires) {
-		return unauthorized("the link or token has expired")
-	}
-	if _, err := w.x.Write(lines); err != nil {
-		return err
-	}
-	return w.x.flush()
-}
-
-func (w *feedWriter) keepAlive(ctx context.Context) error {
-	for tick := time.Tick(pulse); ; {
-		if err := w.send([]byte(":\n\n")); err != nil {
-			return err
-		}
-		select {
-		case <-tick:
-		case <-ctx.Done():
-			return nil
-		}
-	}
 }

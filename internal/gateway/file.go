@@ -95,6 +95,7 @@ func (x *exchange) serveFile(f file) error {
 		return refusal{http.StatusPreconditionFailed, "its ETag is " + tag}
 	} else if lists(header["If-None-Match"], tag, true) {
 		x.status = http.StatusNotModified
+		x.w.Header().Del("Content-Security-Policy") // the browser keeps the one that suits the type
 		return nil
 	}
 	var ranges []byteRange

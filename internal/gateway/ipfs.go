@@ -28,15 +28,26 @@ func newIPFSHandler() (http.Handler, error) {
 	}, backend), nil
 }
 
-// serveIPFS has Boxo answer for a path under the content.
-func (s *Server) serveIPFS(x *exchange, c *content, path []string) error {
-	asCAR := x.query.Get("format") == "car" || x.accepts("application/vnd.ipld.car")
-	if p := x.grant.pass; asCAR && p != nil && p.depth > len(x.route.segments)-len(path) {
-		return unauthorized("a CAR would show the folders above this link's path: get a link to the CID itself")
+// costOf returns the memory that Boxo takes for a request, while its reader is slow.
+func costOf(x *exchange, listing bool) int64 {
+	switch format := x.query.Get("format"); {
+	case listing, format == "raw", format == "" && x.accepts("ipld.raw") && !x.accepts(","):
+		return 1 << 20
+	case format == "car", format == "" && x.accepts("ipld.car") && !x.accepts("tar"):
+		return 3 << 20
 	}
+	return 12 << 20 // its reader of files keeps ten blocks ahead
+}
+
+// serveIPFS has Boxo answer for a path under the content, which may be known to be a folder to list.
+func (s *Server) serveIPFS(x *exchange, c *content, path []string, listing bool) error {
 	ctx, cancel := context.WithCancel(x.r.Context())
 	defer cancel()
-	blocks := newRequestBlocks(c, !x.query.Has("entity-bytes"))
+	blocks := newRequestBlocks(c, !x.query.Has("entity-bytes"), s.memory)
+	defer blocks.close()
+	if err := blocks.reserve(ctx, costOf(x, listing), listing); err != nil {
+		return err
+	}
 	own := x.route.own()
 	inner := strings.Join(append([]string{"", byCID, c.named.String()}, path...), "/")
 	if x.route.slash {
@@ -47,6 +58,7 @@ func (s *Server) serveIPFS(x *exchange, c *content, path []string) error {
 	r.URL.Path, r.URL.RawPath, r.RequestURI = inner, "", own
 	r.Header.Del("Cache-Control")
 	w := &ipfsWriter{exchange: x, blocks: blocks}
+	w.inside = x.grant.pass != nil && x.grant.pass.depth > len(x.route.segments)-len(path)
 	s.ipfs.ServeHTTP(w, r)
 	return w.finish()
 }
@@ -55,6 +67,7 @@ func (s *Server) serveIPFS(x *exchange, c *content, path []string) error {
 type ipfsWriter struct {
 	exchange *exchange
 	blocks   *requestBlocks
+	inside   bool // the request came by a link to a path inside the content
 	failure  error
 }
 
@@ -83,9 +96,12 @@ func (w *ipfsWriter) Write(p []byte) (n int, err error) {
 }
 
 func (w *ipfsWriter) broken() error {
-	if err := w.blocks.failed(); err != nil {
+	switch err, text := w.blocks.failed(), w.Header().Get("X-Stream-Error"); {
+	case w.inside && strings.HasPrefix(w.Header().Get("Content-Type"), "application/vnd.ipld.car"):
+		return unauthorized("a CAR would show the folders above this link's path: get a link to the CID itself")
+	case err != nil:
 		return err
-	} else if text := w.Header().Get("X-Stream-Error"); text != "" && w.failure == nil {
+	case text != "" && w.failure == nil:
 		return refusal{http.StatusUnprocessableEntity, text}
 	}
 	return w.failure

@@ -56,8 +56,8 @@ func parseRanges(header string, size int64) (ranges []byteRange, _ error) {
 // parseRange returns an empty range for one that lies outside the file.
 func parseRange(spec string, size int64) (_ byteRange, ok bool) {
 	before, after, dashed := strings.Cut(spec, "-")
-	first, hasFirst := position(before)
-	last, hasLast := position(after)
+	first, hasFirst := offsetOf(before)
+	last, hasLast := offsetOf(after)
 	switch {
 	case before == "":
 		return byteRange{max(size-last, 0), size}, hasLast
@@ -67,8 +67,8 @@ func parseRange(spec string, size int64) (_ byteRange, ok bool) {
 	return byteRange{first, min(last, size-1) + 1}, hasFirst && hasLast && first <= last
 }
 
-// position reads digits. A number that is too large lies past any file.
-func position(digits string) (int64, bool) {
+// offsetOf reads digits. A number that is too large lies past any file.
+func offsetOf(digits string) (int64, bool) {
 	n, err := strconv.ParseUint(strings.TrimSpace(digits), 10, 63)
 	if errors.Is(err, strconv.ErrRange) {
 		return math.MaxInt64, true

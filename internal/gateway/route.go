@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/ipfs/go-cid"
 
@@ -108,6 +109,9 @@ func parseRoute(host, path, domain string) (r route, _ error) {
 }
 
 func (s *Server) route(x *exchange) (err error) {
+	if x.r.ContentLength != 0 { // net/http waits for a body before it answers
+		_ = http.NewResponseController(x.w).SetReadDeadline(time.Now().Add(headerTimeout)) // both protocols have it
+	}
 	switch x.r.Method {
 	case http.MethodOptions:
 		x.set("Access-Control-Max-Age", "86400")

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/edge"
@@ -33,7 +34,10 @@ const (
 	minCacheSize = 16 << 20
 )
 
-var errStopping = fault.Unavailable.Errorf("the node is stopping")
+var (
+	errStopping = fault.Unavailable.Errorf("the node is stopping")
+	errBusy     = refusal{http.StatusTooManyRequests, "the gateway is busy: try again in a moment"}
+)
 
 // Config is what a Server works with.
 type Config struct {
@@ -57,6 +61,7 @@ type Server struct {
 	tls      *certificate // nil without TLS
 	cache    atomic.Pointer[edge.Cache]
 	ipfs     http.Handler
+	memory   *semaphore.Weighted // for its responses
 
 	passes  *lru.Cache[string, checkedPass]
 	targets *lru.Cache[string, *target]
@@ -75,7 +80,7 @@ func table[K comparable, V any](size int) *lru.Cache[K, V] {
 
 // Listen binds the gateway. An empty host means loopback.
 func Listen(c Config) (_ *Server, err error) {
-	s := &Server{Config: c, passes: table[string, checkedPass](remembered), targets: table[string, *target](remembered)}
+	s := &Server{Config: c, memory: semaphore.NewWeighted(ipfsMemory), passes: table[string, checkedPass](remembered), targets: table[string, *target](remembered)}
 	host, port, err := net.SplitHostPort(c.Address)
 	if _, badPort := net.LookupPort("tcp", port); err != nil || badPort != nil {
 		return nil, fault.Invalid.Errorf("%q is not an address for the gateway\nwrite it like 127.0.0.1:8080, or 0.0.0.0:8080 for other machines", c.Address)
@@ -178,7 +183,7 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 	var err error
 	switch {
 	case s.busy.Add(1) > maxRequests:
-		err = refusal{http.StatusTooManyRequests, "the gateway is busy: try again in a moment"}
+		err = errBusy
 	case r.Context().Err() != nil:
 		err = errStopping
 	default:

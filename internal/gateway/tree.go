@@ -62,12 +62,12 @@ func (s *Server) serveTree(x *exchange, c *content, path []string) error {
 	ctx, fixed := x.r.Context(), x.route.segments[0] == byCID
 	x.set("Vary", "Accept")
 	if x.query.Get("format") != "" || x.accepts("application/vnd.ip") || x.accepts("application/x-tar") {
-		return s.serveIPFS(x, c, path)
+		return s.serveIPFS(x, c, path, false)
 	}
 	t, err := s.resolve(ctx, c, path)
 	switch kind := fault.Of(err); {
 	case kind == fault.Invalid, kind == fault.NotFound && (fixed || c.place.Root.Graph), err == nil && (t.Symlink || t.Foreign):
-		return s.serveIPFS(x, c, path)
+		return s.serveIPFS(x, c, path, false)
 	case err != nil:
 		return err
 	case t.Dir && !x.route.slash:
@@ -85,7 +85,7 @@ func (s *Server) serveTree(x *exchange, c *content, path []string) error {
 	if t.Dir {
 		index, err := s.resolve(ctx, c, append(path[:len(path):len(path)], indexPage))
 		if errors.Is(err, fault.NotFound) || errors.Is(err, fault.Invalid) || err == nil && (index.Dir || index.Symlink) {
-			return s.serveIPFS(x, c, path)
+			return s.serveIPFS(x, c, path, err != nil)
 		} else if err != nil {
 			return err
 		}

@@ -79,9 +79,12 @@ func newTab(t *testing.T) context.Context {
 // await returns an expression's value in the page, once it has one.
 func await[T any](t *testing.T, tab context.Context, expression string) T {
 	t.Helper()
-	value, err := chromedp.Run(tab, chromedp.Poll[T](expression, chromedp.WithPollingInterval(20*time.Millisecond), chromedp.WithPollingTimeout(3*time.Minute)))
-	ok(t, err)
-	return value
+	var value *T
+	eventually(t, "the page has "+expression, func() bool {
+		value, _ = chromedp.Run(tab, chromedp.Evaluate[*T](expression+" ?? null")) // it fails while the page changes processes
+		return value != nil
+	})
+	return *value
 }
 
 func TestBrowser(t *testing.T) {

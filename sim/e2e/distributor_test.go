@@ -9,8 +9,11 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -173,17 +176,44 @@ func TestDistributorThroughFaults(t *testing.T) {
 		half := d.url + "/ipfs/" + files[begun].CID + format
 		aside("half"+format, func(t *testing.T) {
 			resp := begin(t, half)
-			if n, err := io.Copy(io.Discard, resp.Body); err == nil && resp.StatusCode != http.StatusServiceUnavailable {
-				t.Errorf("half a file gave %s, %d bytes and no error", resp.Status, n)
+			if n, err := io.Copy(io.Discard, resp.Body); err == nil || resp.StatusCode != http.StatusOK {
+				t.Errorf("half a file gave %s, %d bytes and %v", resp.Status, n, err)
 			}
 		})
-		aside("curl"+format, func(t *testing.T) {
-			if curl, err := exec.LookPath("curl"); err != nil {
-				t.Skip(err)
-			} else if exec.CommandContext(t.Context(), curl, "--noproxy", "*", "-fso", os.DevNull, half).Run() == nil {
-				t.Error("curl takes half a file for a whole one")
-			}
-		})
+		// Its exit codes are for a short body, and for a connection that was reset.
+		for version, exits := range map[string][]int{"--http1.1": {18}, "--http1.0": {18, 56}} {
+			aside("curl"+version+format, func(t *testing.T) {
+				curl := exec.CommandContext(t.Context(), "curl", version, "--noproxy", "*", "-fso", os.DevNull, half)
+				if err := curl.Run(); curl.ProcessState == nil {
+					t.Skip(err)
+				} else if !slices.Contains(exits, curl.ProcessState.ExitCode()) {
+					t.Errorf("half a file ends curl with %v", err)
+				}
+			})
+		}
+	}
+}
+
+func TestOneLostBlockCutsNoOtherDownload(t *testing.T) {
+	t.Parallel()
+	const size = 40 * mib
+	p, d := newDistributor(t, 1)
+	good, bad := newFile(t, 1, size), strings.Repeat("rot", mib)
+	ok(t, os.WriteFile(filepath.Join(filepath.Dir(good), "bad"), []byte(bad), 0o600))
+	root := d.url + "/ipfs/" + result[client.File](t, p[0], "put", filepath.Dir(good)).CID
+	flip(t, result[client.Location](t, p[0], "get", "sha1://"+sha1Of(bad)).Path, 0)
+
+	var reading sync.WaitGroup
+	var done atomic.Bool
+	reading.Go(func() {
+		defer done.Store(true)
+		if err := download(root+"/data.bin", 1, size); err != nil {
+			t.Error(err)
+		}
+	})
+	defer reading.Wait()
+	for !done.Load() {
+		ask(t, root+"/bad").is(503)
 	}
 }
 

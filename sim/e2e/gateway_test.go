@@ -80,10 +80,10 @@ func (l *webLab) private(t *testing.T) {
 	ask(t, "OPTIONS "+g.url+file).is(200, "Access-Control-Allow-Origin: *")
 
 	token := result[client.Token](t, g.Node, "token").Token
-	bearer := "Authorization: Bearer " + token
+	bearer, private := "Authorization: Bearer "+token, []string{"Cache-Control: private, max-age=29030400, immutable", "Vary: Accept, Authorization"}
 	for _, g := range []*gateway{l.holder, l.member} {
-		ask(t, g.url+tree+"/site/app.js", bearer).is(200, "Cache-Control: private, max-age=29030400, immutable").says("let a")
-		ask(t, g.url+tree+"?format=raw", bearer).is(200, "Cache-Control: private, max-age=29030400, immutable")
+		ask(t, g.url+tree+"/site/app.js", bearer).is(200, private...).says("let a")
+		ask(t, g.url+tree+"?format=raw", bearer).is(200, private...)
 		ask(t, g.url+unknownSHA1, bearer).is(404)
 		ask(t, g.url+"/link/"+token+file).is(401)
 		ask(t, g.url+file, "Authorization: Bearer "+contentOf(t, filepath.Join(g.Home, "api.token"))[:32]).is(401)
@@ -108,6 +108,7 @@ func (l *webLab) private(t *testing.T) {
 	ask(t, site+"/../empty").is(400)
 	ask(t, site+"/%2e%2e%2Fempty").is(400)
 	ask(t, site+"?format=car").is(401)
+	ask(t, site+"/none", "Accept: Application/vnd.ipld.CAR").is(401)
 	feed := result[client.Link](t, g.Node, "link", "feed://"+l.feed)
 	ask(t, feed.URL+"?from=1").is(200).says("\"one\"\n")
 
@@ -139,7 +140,7 @@ func (l *webLab) files(t *testing.T, g *gateway) {
 	ask(t, "HEAD "+url+"?download=true&filename=a%22%0D%0Ab:%20%C3%A9").
 		is(200, `Content-Disposition: attachment; filename="a___b: _"; filename*=UTF-8''a%22%0D%0Ab%3A%20%C3%A9`)
 
-	ask(t, url, `If-None-Match: "other", W/`+tag).is(304, forever, "Etag: "+tag).says("")
+	ask(t, url, `If-None-Match: "other", W/`+tag).is(304, forever, "Etag: "+tag, "Content-Security-Policy: ").says("")
 	ask(t, url, `If-Match: "other"`).is(412, uncached)
 	ask(t, "HEAD "+url, "If-Match: "+tag, `If-None-Match: "other"`).is(200)
 
@@ -253,6 +254,13 @@ func (l *webLab) feeds(t *testing.T) {
 	ask(t, url+"?from=-1").is(400)
 	ask(t, l.member.url+"/feed/"+strings.Repeat("0", 64)).is(404)
 
+	ask(t, url+"?follow&limit=1").is(200, "Content-Type: text/event-stream").says("id: 0\ndata: {\"n\":0}\n\n")
+
+	// More follow than a holder would let one node have streams.
+	var crowd []*http.Response
+	for range 150 {
+		crowd = append(crowd, begin(t, url+"?follow&from=2&limit=1"))
+	}
 	events := begin(t, url, "Accept: text/event-stream", "Last-Event-ID: 0")
 	lines := bufio.NewScanner(events.Body)
 	expect := func(want ...string) {
@@ -268,6 +276,11 @@ func (l *webLab) feeds(t *testing.T) {
 	expect("id: 1", `data: "one"`)
 	l.append(t, `["two\n"]`)
 	expect("id: 2", `data: ["two\n"]`)
+	for _, follower := range crowd {
+		if got, err := io.ReadAll(follower.Body); err != nil || !strings.HasSuffix(string(got), "id: 2\ndata: [\"two\\n\"]\n\n") {
+			t.Fatalf("a follower got %q: %v", got, err)
+		}
+	}
 }
 
 func (l *webLab) offChannel(t *testing.T) {
