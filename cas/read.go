@@ -46,9 +46,8 @@ func Read(ctx context.Context, src Source, file cid.Cid, start, end int64, w io.
 	if end, err = top.clamp(start, end); err != nil {
 		return err
 	}
-	walk, leaves := rangeWalk(ask, start, end, w), newSpanner(ctx, near, start, end, w)
-	defer leaves.close()
-	walk.direct = leaves.take
+	walk := rangeWalk(ask, start, end, w)
+	walk.direct = spanning(ctx, near, start, end, w)
 	return walk.run(ctx, top, semaphore.NewWeighted(nearWindow))
 }
 

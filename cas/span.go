@@ -2,22 +2,16 @@ package cas
 
 import (
 	"context"
-	"hash/crc32"
 	"io"
 	"os"
-	"slices"
 
 	"github.com/ipfs/go-cid"
 
 	"github.com/surety-store/surety/internal/fault"
 )
 
-const (
-	// nearWindow is the bytes that a read keeps asked ahead of a NearSource.
-	nearWindow = 8 << 20
-	// checkChunk is what a span is checked in: it stays in the processor's cache.
-	checkChunk = 128 << 10
-)
+// nearWindow is the bytes that a read keeps asked ahead of a NearSource.
+const nearWindow = 8 << 20
 
 // NearSource is a Source that keeps on disk what is asked ahead, so that a
 // slow reader of it holds no memory.
@@ -31,26 +25,12 @@ type NearSource interface {
 	Span(context.Context, Want) (Span, error)
 }
 
-// Span is a raw block that has just been checked: a stretch of an open file,
+// Span is a raw block that has been checked: a stretch of an open file,
 // from which the kernel can send it, or else a Block.
 type Span struct {
 	File           *os.File
 	Offset, Length int64
 	Block          Block
-}
-
-// Sum returns the CRC32C of the stretch of the file, continued from seed.
-func (s Span) Sum(seed uint32) (uint32, error) {
-	buf, table := Buffer(checkChunk), crc32.MakeTable(crc32.Castagnoli)
-	defer recycle(buf)
-	for done := int64(0); done < s.Length; done += checkChunk {
-		chunk := buf[:min(checkChunk, s.Length-done)]
-		if _, err := s.File.ReadAt(chunk, s.Offset+done); err != nil {
-			return 0, err
-		}
-		seed = crc32.Update(seed, table, chunk)
-	}
-	return seed, nil
 }
 
 func (s Span) size() int64 { return s.Length + int64(len(s.Block.data)) }
@@ -103,7 +83,7 @@ func (v view) span(at location) (Span, bool) {
 	}
 	if file, ok := f.(diskBlob); ok {
 		s := Span{File: file.File, Offset: at.Offset, Length: int64(at.Length)}
-		if sum, err := s.Sum(0); err == nil && sum == at.CRC {
+		if v.s.spans.Intact(s, 0, at.CRC) {
 			return s, true
 		}
 	}
@@ -130,81 +110,25 @@ func readSpan(ctx context.Context, src NearSource, file cid.Cid, start, end int6
 	return s.write(w, start, end)
 }
 
-// spanner writes the raw leaves of a range for a fileWalk. While one is being
-// sent, the next is checked.
-type spanner struct {
-	ctx        context.Context
-	cancel     context.CancelFunc
-	src        NearSource
-	start, end int64
-	w          io.Writer
-
-	due  []part    // in the order in which the walk took them up
-	next *prepared // nil, or one of those
-}
-
-// prepared is a span that is on its way.
-type prepared struct {
-	offset int64
-	done   chan struct{}
-	span   Span
-	err    error
-}
-
-func newSpanner(ctx context.Context, src NearSource, start, end int64, w io.Writer) *spanner {
-	s := &spanner{src: src, start: start, end: end, w: w}
-	s.ctx, s.cancel = context.WithCancel(ctx)
-	return s
-}
-
-func (s *spanner) close() {
-	if s.cancel(); s.next != nil {
-		<-s.next.done
-		s.next.span.release()
-	}
-}
-
-// take is the walk's direct.
-func (s *spanner) take(p part) func() error {
-	if !spannable(p.want.CID) {
-		return nil
-	}
-	s.src.Prefetch(p.want)
-	s.due = append(s.due, p)
-	return func() error {
-		span, err := s.await(p)
-		if err != nil {
-			return err
+// spanning returns a fileWalk's way to write the raw leaves of a range.
+func spanning(ctx context.Context, src NearSource, start, end int64, w io.Writer) func(part) func() error {
+	return func(p part) func() error {
+		if !spannable(p.want.CID) {
+			return nil
 		}
-		defer span.release()
-		if span.size() != p.size {
-			return p.misfit(span.size())
+		src.Prefetch(p.want)
+		return func() error {
+			s, err := src.Span(ctx, p.want)
+			if err != nil {
+				return err
+			}
+			defer s.release()
+			if s.size() != p.size {
+				return p.misfit(s.size())
+			}
+			return s.write(w, start-p.offset, end-p.offset)
 		}
-		if s.next == nil && len(s.due) > 0 && span.size() >= minPooled {
-			s.prepare(s.due[0])
-		}
-		return span.write(s.w, s.start-p.offset, s.end-p.offset)
 	}
-}
-
-func (s *spanner) await(p part) (Span, error) {
-	s.due = slices.DeleteFunc(s.due, func(due part) bool { return due.offset == p.offset })
-	next := s.next
-	if next == nil || next.offset != p.offset { // a nested subtree jumps the queue
-		return s.src.Span(s.ctx, p.want)
-	}
-	s.next = nil
-	<-next.done
-	return next.span, next.err
-}
-
-func (s *spanner) prepare(p part) {
-	next := &prepared{offset: p.offset, done: make(chan struct{})}
-	s.next = next
-	go func() {
-		defer close(next.done)
-		next.span, next.err = s.src.Span(s.ctx, p.want)
-	}()
 }
 
 func (p part) misfit(size int64) error {

@@ -58,6 +58,7 @@ type Store struct {
 	remote bool   // the shelf is a bucket
 	bucket string // its URL, for messages
 	syncs  disk.SyncGroup
+	spans  SpanChecker
 	// busy has the locks of fetches, lay-outs and checks of shared files, and
 	// under those the locks of records or of copies.
 	busy keyedLock

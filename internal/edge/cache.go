@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/ipfs/go-cid"
+
+	"github.com/surety-store/surety/cas"
 )
 
 const (
@@ -46,6 +48,7 @@ type Cache struct {
 	size    int64
 	log     *slog.Logger
 	workers sync.WaitGroup
+	checker cas.SpanChecker
 
 	mu      sync.Mutex
 	objects map[Key]*Object

@@ -168,7 +168,7 @@ func (o *Object) read(id cid.Cid, asSpan bool) (cas.Span, bool) {
 	if stale {
 		_ = os.Chtimes(path, now, now) // only the order after a restart depends on it
 	}
-	s, err := readFile(path, id, e.size-trailer, asSpan)
+	s, err := c.readFile(path, id, e.size-trailer, asSpan)
 	if err != nil {
 		c.mu.Lock()
 		c.forget(e)
@@ -178,7 +178,7 @@ func (o *Object) read(id cid.Cid, asSpan bool) (cas.Span, bool) {
 	return s, err == nil
 }
 
-func readFile(path string, id cid.Cid, size int64, asSpan bool) (cas.Span, error) {
+func (c *Cache) readFile(path string, id cid.Cid, size int64, asSpan bool) (cas.Span, error) {
 	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // which spares the calls that would set it
 	if err != nil {
 		return cas.Span{}, err
@@ -194,11 +194,7 @@ func readFile(path string, id cid.Cid, size int64, asSpan bool) (cas.Span, error
 	}
 	s := cas.Span{File: f, Length: size}
 	var recorded [trailer]byte
-	sum, err := s.Sum(seedOf(id))
-	if err == nil {
-		_, err = f.ReadAt(recorded[:], size)
-	}
-	if err != nil || sum != binary.BigEndian.Uint32(recorded[:]) {
+	if _, err := f.ReadAt(recorded[:], size); err != nil || !c.checker.Intact(s, seedOf(id), binary.BigEndian.Uint32(recorded[:])) {
 		return cas.Span{}, errors.Join(fault.Corrupt, err, f.Close())
 	}
 	return s, nil

@@ -20,6 +20,7 @@ import (
 
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/port"
+	"github.com/surety-store/surety/internal/stream"
 	"github.com/surety-store/surety/sim/internal/data"
 	"github.com/surety-store/surety/sim/internal/ipfs"
 	"github.com/surety-store/surety/sim/internal/proc"
@@ -28,7 +29,9 @@ import (
 const (
 	smallFiles, smallSize = 1000, 4 << 10
 	smallReaders          = 32
-	smallTime             = 5 * time.Second
+	// rest outlasts the time for which a gateway's check of a block stands.
+	rest      = 31 * time.Second
+	smallTime = 5 * time.Second
 )
 
 // webServer serves the benchmark's folder.
@@ -44,12 +47,13 @@ type webBench struct {
 	options
 	dir, source string
 	servers     []webServer
-	cids        []string // of the small files
+	cids        []string             // of the small files
+	read        map[string]time.Time // when each server last sent the large file
 	running     []*proc.Process
 }
 
 func benchGateway(ctx context.Context, o options, dir string) error {
-	b := &webBench{options: o, dir: dir, source: filepath.Join(dir, "source")}
+	b := &webBench{options: o, dir: dir, source: filepath.Join(dir, "source"), read: map[string]time.Time{}}
 	defer func() {
 		for _, p := range b.running {
 			_ = p.Stop() // nginx must be asked, or its workers stay
@@ -61,8 +65,12 @@ func benchGateway(ctx context.Context, o options, dir string) error {
 	jobs := map[string]func(webServer) (float64, error){
 		"a large file, one reader, MB/s":   func(s webServer) (float64, error) { return b.large(ctx, s, 1) },
 		"a large file, four readers, MB/s": func(s webServer) (float64, error) { return b.large(ctx, s, 4) },
-		"small files by CID, requests/s":   func(s webServer) (float64, error) { return b.small(ctx, s, s.byCID) },
-		"small files by path, requests/s":  func(s webServer) (float64, error) { return b.small(ctx, s, false) },
+		"a large file, one reader after a rest, MB/s": func(s webServer) (float64, error) {
+			stream.Sleep(ctx, time.Until(b.read[s.name].Add(rest)))
+			return b.large(ctx, s, 1)
+		},
+		"small files by CID, requests/s":  func(s webServer) (float64, error) { return b.small(ctx, s, s.byCID) },
+		"small files by path, requests/s": func(s webServer) (float64, error) { return b.small(ctx, s, false) },
 	}
 	for _, s := range b.servers {
 		if err := b.warm(ctx, s); err != nil {
@@ -204,6 +212,7 @@ func (b *webBench) large(ctx context.Context, s webServer, readers int) (float64
 	for range readers {
 		err = errors.Join(err, <-failures)
 	}
+	b.read[s.name] = time.Now()
 	return float64(int64(readers)*b.size) / 1e6 / time.Since(start).Seconds(), err
 }
 

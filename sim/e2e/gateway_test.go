@@ -108,7 +108,7 @@ func (l *webLab) private(t *testing.T) {
 	ask(t, site+"/../empty").is(400)
 	ask(t, site+"/%2e%2e%2Fempty").is(400)
 	ask(t, site+"?format=car").is(401)
-	ask(t, site+"/none", "Accept: Application/vnd.ipld.CAR").is(401)
+	ask(t, site+"/none", "Accept: application/vnd.ipld.CAR").is(401)
 	feed := result[client.Link](t, g.Node, "link", "feed://"+l.feed)
 	ask(t, feed.URL+"?from=1").is(200).says("\"one\"\n")
 

@@ -117,3 +117,18 @@ func detailsOf(info fs.FileInfo) details {
 	}
 	return details{st.Ctim.Nano(), st.Ino, st.Nlink > 1}
 }
+
+// Resident reports whether a stretch of a file is all in the page cache. Before
+// Linux 6.5 it cannot tell, and reports false.
+func Resident(f *os.File, offset, length int64) (resident bool) {
+	conn, err := f.SyscallConn()
+	if err != nil {
+		return false
+	}
+	page := int64(os.Getpagesize())
+	return conn.Control(func(fd uintptr) {
+		var pages unix.Cachestat_t
+		err := unix.Cachestat(uint(fd), &unix.CachestatRange{Off: uint64(offset), Len: uint64(length)}, &pages, 0)
+		resident = err == nil && int64(pages.Cache) == (offset+length-1)/page-offset/page+1
+	}) == nil && resident
+}

@@ -33,3 +33,6 @@ func exchange(_, _ string) error { return errors.ErrUnsupported }
 func Reflink(_, _ string) error { return errors.ErrUnsupported }
 
 func detailsOf(fs.FileInfo) details { return details{} }
+
+// Resident reports whether a stretch of a file is known to be in memory.
+func Resident(*os.File, int64, int64) bool { return false }
