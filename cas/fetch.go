@@ -106,7 +106,7 @@ func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOption
 // holdIfIntact spares the fetch of an object that the channel has in good order.
 func (s *Store) holdIfIntact(ctx context.Context, id cid.Cid, o FetchOptions) (object Object, held bool, err error) {
 	r, err := s.root(id, o.Hold.Channel)
-	if err != nil || r.Linked != "" {
+	if err != nil || r.Linked != "" || s.viewOf(r).lacks(o.Part) {
 		return Object{}, false, nil
 	}
 	v := s.viewOf(r)

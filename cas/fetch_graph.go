@@ -2,6 +2,7 @@ package cas
 
 import (
 	"context"
+	"errors"
 	"sync"
 
 	"github.com/ipfs/go-cid"
@@ -9,6 +10,15 @@ import (
 
 	"github.com/surety-store/surety/internal/fault"
 )
+
+// ErrMisdescribed matches the error of a graph's fetch if the blocks themselves
+// contradict the options. That error keeps its own kind and words.
+var ErrMisdescribed = errors.New("the graph is not as it was said to be")
+
+type misdescribed struct{ error }
+
+func (e misdescribed) Unwrap() error        { return e.error }
+func (e misdescribed) Is(target error) bool { return target == ErrMisdescribed }
 
 // graphFetch fetches each distinct block of a graph once, breadth first. A
 // block that has links waits for its turn in the pack, not in memory.
@@ -39,12 +49,23 @@ func (f *fetch) fetchGraph(ctx context.Context, root cid.Cid) (Object, error) {
 	if err := g.group.Wait(); err != nil {
 		return Object{}, err
 	}
-	if !g.isGraph {
-		return Object{}, fault.Invalid.Errorf("%s was said to be a graph, and has only blocks of files and folders", root)
-	}
 	// The source rule goes by Size, which must therefore cover any file that is read.
 	size := f.dagSize.Load()
-	return Object{CID: root, Dir: true, Graph: true, Size: max(size, g.largestFile), DAGSize: size}, nil
+	object := Object{CID: root, Dir: true, Graph: true, Size: max(size, g.largestFile), DAGSize: size}
+	if err := g.asDescribed(object); err != nil {
+		return Object{}, misdescribed{err}
+	}
+	return object, nil
+}
+
+func (g *graphFetch) asDescribed(o Object) error {
+	switch part := g.opts.Part; {
+	case !g.isGraph:
+		return fault.Invalid.Errorf("%s was said to be a graph, and has only blocks of files and folders", o.CID)
+	case part.Defined() && !g.seen[shorten(part)]:
+		return fault.Invalid.Errorf("%s was said to contain %s, and does not", o.CID, part)
+	}
+	return g.opts.within(o.Size, o.DAGSize)
 }
 
 func (g *graphFetch) expand(ctx context.Context, id cid.Cid) error {
@@ -93,13 +114,13 @@ func (g *graphFetch) store(b Block) error {
 	defer g.storing.Unlock()
 	s, err := b.shape()
 	if err != nil {
-		return err
+		return misdescribed{err}
 	}
 	if g.isGraph = g.isGraph || s.makesGraph(b.id == g.root); s.node != nil {
 		g.largestFile = max(g.largestFile, s.node.Size)
 	}
 	if err := g.count(int64(len(b.data)), int64(len(b.data))); err != nil {
-		return err
+		return misdescribed{err}
 	}
 	if err := g.keep(b); err != nil {
 		return err

@@ -116,3 +116,12 @@ func (p Place) advise(err error) error {
 	}
 	return err
 }
+
+// lacks reports whether id is set, and is not known as a block of the object.
+func (v view) lacks(id cid.Cid) bool {
+	if !id.Defined() {
+		return false
+	}
+	_, err := v.location(id)
+	return err != nil
+}

@@ -94,6 +94,8 @@ type FetchOptions struct {
 	// Graph says that the object is a graph. If the content is not as this
 	// says, either way, the fetch ends with fault.Invalid.
 	Graph bool
+	// Part, if set, is a block that the graph must have.
+	Part cid.Cid
 	// Check, if set, runs when all is verified and hashed, before the object
 	// gets its final name. Its error drops the data and ends the fetch.
 	Check    func(Object) error

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
@@ -189,15 +191,16 @@ func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Sour
 	if len(name.Path) > 0 {
 		label = name.Path[len(name.Path)-1]
 	}
-	hold := s.hold(cas.Own, label)
-	if held, err := s.store.Stat(l.place.CID); err == nil && !l.place.Page && s.holds(held, cas.Owed) {
-		hold = s.hold(cas.Owed, "") // mending a provider's copy does not make it the user's
+	holdOn := func(id cid.Cid) cas.Hold {
+		if held, err := s.store.Stat(id); err == nil && !l.place.Page && s.holds(held, cas.Owed) {
+			return s.hold(cas.Owed, "") // mending a provider's copy does not make it the user's
+		}
+		return s.hold(cas.Own, label)
 	}
 	options := cas.FetchOptions{
-		Hold:       hold,
+		Hold:       holdOn(l.place.CID),
 		MaxSize:    l.place.Root.Size,
 		MaxDAGSize: l.place.Root.DAGSize,
-		Graph:      l.place.Root.Graph && l.place.Dir,
 		Progress:   progress,
 		Check: func(o cas.Object) error {
 			if !name.CID.Defined() && o.SHA1 != name.SHA1 {
@@ -206,26 +209,47 @@ func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Sour
 			return nil
 		},
 	}
-	id := l.place.CID
-	if options.Graph { // only the whole is known to be one, and its sizes count no repeats
-		id = l.place.Root.CID
-	} else if l.place.Root.Graph {
-		options.MaxDAGSize += 2 * l.place.Length // for the blocks that the file repeats
-	}
 	var object cas.Object
 	var err error
-	if l.place.Page {
-		object, err = s.store.FetchPage(ctx, src, l.place, options)
-	} else {
-		object, err = s.store.Fetch(ctx, src, id, options)
+	switch p := l.place; {
+	case p.Page:
+		object, err = s.store.FetchPage(ctx, src, p, options)
+	case p.Root.Graph && p.Dir:
+		object, err = s.fetchOfGraph(ctx, src, p, options, holdOn(p.Root.CID))
+	case p.Root.Graph:
+		options.MaxDAGSize += 2 * p.Length // for the blocks that the file repeats
+		fallthrough
+	default:
+		object, err = s.store.Fetch(ctx, src, p.CID, options)
 	}
 	if err != nil {
 		return cas.Place{}, err
 	}
-	if s.advertiseLater(object); id != l.place.CID {
+	if s.advertiseLater(object); !l.place.Page && object.CID != l.place.CID {
 		return s.store.Locate(cas.Name{CID: l.place.CID}, s.channel)
 	}
 	return wholeOf(object), nil
+}
+
+// fetchOfGraph fetches a graph, or a part of one that is no file. A part comes
+// alone if it can be an object: a tree, or else a graph. What remains is a folder
+// whose repeats take it past a tree's limits or the root's sizes, which count
+// none. That comes with the root, which gets rootHold only if it has the folder.
+func (s *Service) fetchOfGraph(ctx context.Context, src cas.Source, p cas.Place, o cas.FetchOptions, rootHold cas.Hold) (cas.Object, error) {
+	if p.CID != p.Root.CID {
+		for _, o.Graph = range []bool{false, true} {
+			object, err := s.store.Fetch(ctx, src, p.CID, o)
+			if kind := fault.Of(err); kind != fault.Invalid && kind != fault.Refused || errors.Is(err, cas.ErrFull) {
+				return object, err
+			}
+		}
+	}
+	o.Hold, o.Graph, o.Part = rootHold, true, p.CID
+	object, err := s.store.Fetch(ctx, src, p.Root.CID, o)
+	if errors.Is(err, cas.ErrMisdescribed) {
+		err = fmt.Errorf("%w: %w", errFalseLead, err)
+	}
+	return object, err
 }
 
 // Open calls use with name's place and a source of its checked blocks, which
