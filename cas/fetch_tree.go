@@ -8,7 +8,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/surety-store/surety/cas/internal/unixfs"
-	"github.com/surety-store/surety/internal/fault"
 )
 
 const (
@@ -18,9 +17,6 @@ const (
 	// filesAtOnce is how many files of several blocks share the window.
 	filesAtOnce = 32
 )
-
-// tally is the totals of a file or tree, repeats counted.
-type tally struct{ size, dagSize int64 }
 
 // treeFetch fetches each distinct entry of a tree once, folders breadth first.
 // A block that has children waits for its turn in the index, not in memory.
@@ -47,7 +43,12 @@ func (f *fetch) fetchTree(ctx context.Context, top loaded) (Object, error) {
 	if err := t.gather(ctx, top); err != nil {
 		return Object{}, err
 	}
-	total, err := t.measure(lazily(ctx, f.ownBlock), top.id, 1, map[cid.Cid]extent{})
+	m := measurer{
+		ask: lazily(ctx, f.ownBlock), known: map[cid.Cid]extent{},
+		leaf: func(id cid.Cid) (tally, error) { return t.seen[shorten(id)], nil },
+		done: func(id cid.Cid) { t.addItem(id, item{Dir: true}) },
+	}
+	total, err := m.measure(top.id, 1)
 	return Object{CID: top.id, Dir: true, Size: total.size, DAGSize: total.dagSize}, err
 }
 
@@ -172,53 +173,4 @@ func (t *treeFetch) file(ctx context.Context, first loaded) error {
 		t.finished(o.CID, tally{o.Size, o.DAGSize})
 	}
 	return err
-}
-
-// extent is the totals of a folder, repeats counted.
-type extent struct {
-	tally
-	entries int64
-	height  int
-}
-
-// measure validates and records the folders of a tree that is all here, and
-// adds up its totals. It visits a repeated folder once, however often it counts.
-func (t *treeFetch) measure(ask asker, id cid.Cid, depth int, known map[cid.Cid]extent) (extent, error) {
-	e, ok := known[id]
-	if depth+e.height > maxTreeDepth {
-		return e, fault.Invalid.Errorf("the tree is deeper than the limit of %d folders", maxTreeDepth)
-	}
-	if ok {
-		return e, nil
-	}
-	top, err := ask.first(id)
-	if err != nil {
-		return e, err
-	}
-	entries, own, err := list(ask, top)
-	if err != nil {
-		return e, err
-	}
-	e.dagSize = own
-	for _, entry := range entries {
-		child := extent{tally: t.seen[shorten(entry.CID)]}
-		if child.size < 0 {
-			if child, err = t.measure(ask, entry.CID, depth+1, known); err != nil {
-				return e, err
-			}
-			e.height = max(e.height, child.height+1)
-		}
-		e.size, e.dagSize, e.entries = e.size+child.size, e.dagSize+child.dagSize, e.entries+child.entries+1
-		if e.entries > maxTreeEntries || e.dagSize > unixfs.MaxSize {
-			return e, tooLarge()
-		}
-	}
-	t.addItem(id, item{Dir: true})
-	known[id] = e
-	return e, nil
-}
-
-func tooLarge() error {
-	return fault.Invalid.Errorf("the tree is over the limit of %d entries or %d bytes, repeats counted",
-		maxTreeEntries, int64(unixfs.MaxSize))
 }

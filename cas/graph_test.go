@@ -2,11 +2,14 @@ package cas
 
 import (
 	"bytes"
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
 	"os"
 	"path/filepath"
+	"runtime"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -156,4 +159,61 @@ func TestGraphTakesARoundTripForEachLevel(t *testing.T) {
 		must(s.Fetch(t.Context(), &distant{Source: dag}, root.id, asGraph(mine)))
 		equal(t, "time", time.Since(start), 3*time.Second)
 	})
+}
+
+func TestRepeatsInAGraphAreCountedBeforeItIsUnpacked(t *testing.T) {
+	dag, s := blocks{}, openWith(t, t.TempDir(), Options{Quota: 64 * mib})
+	twice := func(r ref) ref { return dag.folder(r.named("a"), r.named("b")) }
+	doubled := func(times int) ref {
+		return nested(times, dag.raw(random(1, mib)), func(r ref) ref { return dag.file(r, r) })
+	}
+	o := must(putCAR(t, s, dag.car(dag.document(cid.DagCBOR,
+		nested(40, dag.folder(), twice).named("entries"),
+		nested(maxTreeDepth, dag.folder(), func(r ref) ref { return dag.folder(r.named("d")) }).named("depth"),
+		nested(10, doubled(30), twice).named("bytes"),
+		nested(10, doubled(20), twice).named("disk"),
+		doubled(30).named("file"),
+		nested(7, doubled(0), twice).named("quota"),
+		nested(2, dag.raw([]byte("x")), twice).named("modest"),
+	))))
+	// Without the count, unpacking would go on until the disk is full.
+	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+	defer cancel()
+	out, used := t.TempDir(), s.Used()
+	kinds := map[string]fault.Kind{"entries": fault.Invalid, "depth": fault.Invalid, "bytes": fault.Invalid}
+	if runtime.GOOS == "linux" { // elsewhere, free space is not known in advance
+		kinds["disk"], kinds["file"] = fault.Refused, fault.Refused
+	}
+	for name, kind := range kinds {
+		p := placeOf(s, o, name)
+		err := s.Export(ctx, p, filepath.Join(out, "out"), ExportOptions{Progress: func(int64, int64) { cancel() }})
+		wantKind(t, err, kind, "--car")
+		wantKind(t, failure(s.Path(ctx, p)), kind)
+		check(s.WriteCAR(ctx, p, 2, io.Discard))
+	}
+	wantKind(t, failure(s.Path(ctx, placeOf(s, o, "quota"))), fault.Refused, "needs at least 128 MiB")
+	wantKind(t, failure(s.Path(ctx, placeOf(s, o, "file"))), fault.Refused, "needs at least 1.0 PiB")
+	wantTree(t, out, nil)
+	equal(t, "bytes in use", s.Used(), used)
+	check(s.Check(ctx, o.CID, nil))
+
+	want := tree{"a/a": "x", "a/b": "x", "b/a": "x", "b/b": "x"}
+	wantTree(t, exported(t, s, placeOf(s, o, "modest")), want)
+	wantTree(t, must(s.Path(ctx, placeOf(s, o, "modest"))), want)
+}
+
+func TestGraphMustHaveItsPart(t *testing.T) {
+	dag, s := blocks{}, newStore(t)
+	part, stranger := dag.folder(), dag.raw([]byte("x"))
+	root := dag.document(cid.DagCBOR, part.named("part"))
+	fetch := func(part ref, reason Reason) error {
+		o := asGraph(Hold{Channel: "lab", Reason: reason})
+		o.Part = part.id
+		return failure(s.Fetch(t.Context(), dag, root.id, o))
+	}
+	equal(t, "refused", errors.Is(fetch(stranger, Own), ErrMisdescribed), true)
+	wantEmpty(t, s)
+	check(fetch(part, Cached))
+	equal(t, "refused when it is here", errors.Is(fetch(stranger, Own), ErrMisdescribed), true)
+	equal(t, "holds", len(must(s.Stat(root.id)).Holds), 1)
 }

@@ -33,7 +33,7 @@ func (s *Store) Path(ctx context.Context, p Place) (path string, err error) {
 		case it.Dir:
 			path, err = v.layOutFolder(ctx, p.CID)
 		case p.Page:
-			path, err = v.layOut(ctx, p.CID, p.Offset, p.Offset+p.Length)
+			path, err = v.layOut(ctx, p.CID, p.Offset, p.Length, true)
 		case it.Outside != "":
 			path, err = it.Outside, v.compare(ctx, it.Outside, p.CID, it, io.Discard)
 		case it.Stored && !s.remote:
@@ -71,21 +71,24 @@ func (v view) layOutFile(ctx context.Context, id cid.Cid, it item) (string, erro
 	if err != nil || path != "" && v.compare(ctx, path, id, it, io.Discard) == nil {
 		return path, err
 	}
-	return v.layOut(ctx, id, 0, -1)
+	return v.layOut(ctx, id, 0, it.Size, false)
 }
 
-// layOut gives a range of a file a copy of its own. A negative end is the whole file.
-func (v view) layOut(ctx context.Context, id cid.Cid, start, end int64) (string, error) {
-	r, stop := piped(ctx, func(ctx context.Context, w io.Writer) error { return v.copyOut(ctx, id, start, end, w) })
-	defer stop()
+// layOut gives a file, or a page of it, a copy of its own.
+func (v view) layOut(ctx context.Context, id cid.Cid, start, size int64, page bool) (string, error) {
 	temp, room := v.s.tempPath(), &grant{space: v.s.space}
 	defer room.release()
+	if err := room.promise(size); err != nil {
+		return "", err
+	}
+	r, stop := piped(ctx, func(ctx context.Context, w io.Writer) error { return v.copyOut(ctx, id, start, start+size, w) })
+	defer stop()
 	h, err := hashToFile(ctx, r, &meter{}, room, temp)
 	if err != nil {
 		return "", err
 	}
 	defer v.s.removeOrWarn(temp)
-	if end >= 0 { // a page goes by the CID that it would have as a file
+	if page { // it goes by the CID that it would have as a file
 		root, err := unixfs.BuildFile(h.leaves, func(cid.Cid, []byte) error { return nil })
 		if err != nil {
 			return "", err
@@ -140,7 +143,7 @@ func (v view) layOutFolder(ctx context.Context, id cid.Cid) (string, error) {
 	r := &Reader{channel: AnyChannel}
 	r.view.Store(&v)
 	u := unpacker{source: r, meter: &meter{}, mode: 0o444, room: room, link: v.link}
-	if err := u.unpack(ctx, Place{CID: id, Dir: true}, temp); err != nil {
+	if err := u.unpack(ctx, Place{Root: v.root.Object, CID: id, Dir: true}, temp); err != nil {
 		return "", err
 	}
 	if err := disk.SyncTree(temp, u.entries); err != nil {

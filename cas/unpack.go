@@ -18,6 +18,9 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
+// entryCost is what an entry is taken to need of a disk, beside its bytes.
+const entryCost = 4 << 10
+
 // unpacker turns blocks into files, folders and links under a private folder.
 //
 // It cannot be led outside. Each name is a single part of a path, and each
@@ -35,6 +38,11 @@ type unpacker struct {
 
 func (u *unpacker) unpack(ctx context.Context, p Place, path string) error {
 	ask := askerOf(ctx, u.source)
+	if p.Root.Graph && !p.Page {
+		if err := u.admit(ask, p.CID, filepath.Dir(path)); err != nil {
+			return err
+		}
+	}
 	top, err := ask.first(p.CID)
 	switch {
 	case err != nil:
@@ -49,6 +57,22 @@ func (u *unpacker) unpack(ctx context.Context, p Place, path string) error {
 	return crew(ctx, func(ctx context.Context, assign func(func() error) error) error {
 		return u.folder(ctx, askerOf(ctx, u.source), assign, top, path, 1)
 	})
+}
+
+// admit refuses a part of a graph that would pass the limits of a tree, or the room in dir.
+func (u *unpacker) admit(ask asker, id cid.Cid, dir string) error {
+	e, err := measureInGraph(ask, id)
+	if err != nil {
+		return err
+	}
+	if need, free := e.size+e.entries*entryCost, disk.Free(dir); need > free {
+		return fault.Refused.Errorf("%s takes %s as files and folders, repeats counted, and the disk has %s free\n"+
+			"make room, or use `surety get --car`, which writes each block once", id, inUnits(need), inUnits(free))
+	}
+	if u.room != nil {
+		return u.room.promise(e.size)
+	}
+	return nil
 }
 
 func (u *unpacker) folder(ctx context.Context, ask asker, assign func(func() error) error, dir loaded, path string, depth int) error {
