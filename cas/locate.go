@@ -186,3 +186,21 @@ func (l *locator) bySHA1(h SHA1) error {
 	}
 	return nil
 }
+
+// WithSHA1 returns the whole files of the store that have a SHA-1. There are
+// several if the same bytes came in different layouts.
+func (s *Store) WithSHA1(h SHA1) (ids []cid.Cid, _ error) {
+	for pair, err := range s.db.Scan(aliasesOf(h, rankObject)) {
+		if err != nil {
+			return nil, err
+		}
+		r, ok, err := s.rootOfSet(setID(pair.Key), AnyChannel)
+		if err != nil {
+			return nil, err
+		}
+		if ok && !slices.Contains(ids, r.Object.CID) {
+			ids = append(ids, r.Object.CID)
+		}
+	}
+	return ids, nil
+}

@@ -1,9 +1,12 @@
 package node
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
@@ -114,11 +117,50 @@ func (all entries) in(bag bond.BagID) entries {
 }
 
 // oneObject fails if a SHA-1 has led to different objects.
-func (all entries) oneObject(name cas.Name) error {
-	if other := all.where(func(e entry) bool { return e.Object.CID != all[0].Object.CID }); len(other) > 0 {
-		return fault.Invalid.Errorf("%s names both %s and %s\ngive the CID instead", name, all[0].Object.CID, other[0].Object.CID)
+func (all entries) oneObject(name cas.Name) error { return oneOf(name, all.withCIDs(nil)) }
+
+// withCIDs adds to ids those of the entries that it lacks.
+func (all entries) withCIDs(ids []cid.Cid) []cid.Cid {
+	for _, e := range all {
+		if !slices.Contains(ids, e.Object.CID) {
+			ids = append(ids, e.Object.CID)
+		}
+	}
+	return ids
+}
+
+func oneOf(name cas.Name, ids []cid.Cid) error {
+	if len(ids) > 1 {
+		return fault.Invalid.Errorf("%s names both %s\ngive the CID instead", name, listCIDs(ids))
 	}
 	return nil
+}
+
+func listCIDs(ids []cid.Cid) string {
+	texts := make([]string, len(ids))
+	for i, id := range ids {
+		texts[i] = id.String()
+	}
+	return strings.Join(texts, " and ")
+}
+
+// namesakes returns the whole objects that have a SHA-1, in the store and among
+// its commitments. Another account's commitment counts once a holder has checked it.
+func (n *Node) namesakes(h cas.SHA1, all entries) ([]cid.Cid, error) {
+	ids, err := n.store.WithSHA1(h)
+	counted := all.where(func(e entry) bool { return !e.bag.Deleting && (!e.Pending() || e.bag.Writable(n.account)) })
+	return counted.withCIDs(ids), err
+}
+
+// findOne is k.find for a request that changes what it finds. It refuses a SHA-1
+// that several objects have, wherever they lie.
+func (n *Node) findOne(k catalog, name cas.Name) (entries, error) {
+	all, err := k.find(name)
+	if err != nil || name.CID.Defined() {
+		return all, err
+	}
+	ids, err := n.namesakes(name.SHA1, all)
+	return all, cmp.Or(err, oneOf(name, ids))
 }
 
 func (all entries) bagLabels() (labels []string) {

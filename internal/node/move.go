@@ -100,16 +100,14 @@ func (n *Node) toMove(c *channel, names []cas.Name, from, to bond.Bag) (due entr
 	}
 	seen := map[bond.Serial]bool{}
 	for i, name := range names {
-		all, err := k.find(name)
+		all, err := n.findOne(k, name)
 		if err != nil {
-			return nil, err
+			return nil, inList(i, len(names), err)
 		}
 		mine := all.writable(n.account).where(func(e entry) bool { return e.Bag != to.ID && (from.ID == 0 || e.Bag == from.ID) })
 		switch {
 		case len(mine) > 1:
-			if err = mine.oneObject(name); err == nil {
-				err = fault.Invalid.Errorf("%s lies in several bags; say which with --from: %s", name, strings.Join(mine.bagLabels(), ", "))
-			}
+			err = fault.Invalid.Errorf("%s lies in several bags; say which with --from: %s", name, strings.Join(mine.bagLabels(), ", "))
 		case len(mine) == 1 && !seen[mine[0].Serial]:
 			seen[mine[0].Serial], due = true, append(due, mine[0])
 		case len(mine) == 1 || len(all.in(to.ID)) > 0:

@@ -94,6 +94,9 @@ func (n *Node) put(ctx context.Context, on string, inputs []Input, o client.PutO
 	default:
 		return nil, errors.Join(err, taken.undo())
 	}
+	if err := n.warnOfNamesakes(c, o.CAR, items, observe); err != nil {
+		observe.notice("warning: cannot tell whether another CID has the same SHA-1: %v", err)
+	}
 	files := make([]client.File, len(items))
 	for i, it := range items {
 		files[i] = describeObject(it.Object, it.Label, holders[it.Object.CID])
@@ -102,6 +105,42 @@ func (n *Node) put(ctx context.Context, on string, inputs []Input, o client.PutO
 		}
 	}
 	return files, nil
+}
+
+// warnOfNamesakes tells of each file whose URI does not name it alone. It looks
+// on the put's channel, if any, and for what came in CAR files on all of them.
+func (n *Node) warnOfNamesakes(c *channel, fromCAR bool, items []bond.Item, observe Observer) (err error) {
+	var channels []*channel
+	if fromCAR {
+		if channels, err = n.matching(""); err != nil {
+			return err
+		}
+	} else if c != nil {
+		channels = append(channels, c)
+	}
+	k, err := openCatalog(channels...)
+	if err != nil {
+		return err
+	}
+	for _, it := range items {
+		o := it.Object
+		if o.SHA1.IsZero() {
+			continue
+		}
+		all, err := k.find(cas.Name{SHA1: o.SHA1})
+		if err != nil {
+			return err
+		}
+		ids, err := n.namesakes(o.SHA1, all)
+		if err != nil {
+			return err
+		}
+		if others := slices.DeleteFunc(ids, o.CID.Equals); len(others) > 0 {
+			observe.notice("warning: the SHA-1 of %q already belongs to %s; to get, move, publish or remove this one, name it %s",
+				it.Label, listCIDs(others), cas.Name{CID: o.CID})
+		}
+	}
+	return nil
 }
 
 // upload commits to each distinct object, and returns who has accepted it.

@@ -227,7 +227,7 @@ func (r remover) droppable(k catalog, held cas.Held) (holds []cas.Hold, _ error)
 // removable returns the CID of the whole object that name stands for, in the
 // store or in a bag that the account can write to.
 func (r remover) removable(k catalog, name cas.Name) (cid.Cid, error) {
-	all, err := k.find(name)
+	all, err := r.findOne(k, name)
 	if err != nil {
 		return cid.Undef, err
 	}
@@ -239,7 +239,7 @@ func (r remover) removable(k catalog, name cas.Name) (cid.Cid, error) {
 	case absent == nil && isWhole(place) && (r.bag.ID == 0 || len(mine) == 0):
 		return place.CID, nil
 	case len(mine) > 0:
-		return mine[0].Object.CID, mine.oneObject(name)
+		return mine[0].Object.CID, nil
 	case r.bag.ID != 0:
 		return cid.Undef, fault.NotFound.Errorf("%s is not in bag %s\nsee `surety ls --bag %d`", name, bagLabel(r.bag), r.bag.ID)
 	case absent == nil:

@@ -16,6 +16,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/sim/internal/proc"
 )
 
 // carOf returns a CAR file whose root is the first block.
@@ -85,4 +86,45 @@ func TestCARFiles(t *testing.T) {
 	if o := newHome(t).Run(t.Context(), piped, "put", "--car", "--local", "-"); strings.TrimSpace(o.Stdout) != "ipfs://"+root {
 		t.Errorf("with no node running: %+v", o)
 	}
+}
+
+func TestSHA1OfTwoCIDsChangesNeither(t *testing.T) {
+	const text = "the same bytes in two layouts"
+	wrapped := merkledag.NodeWithData(unixfs.FilePBData([]byte(text), uint64(len(text))))
+	plain, packed := filepath.Join(t.TempDir(), "f"), filepath.Join(t.TempDir(), "f.car")
+	ok(t, os.WriteFile(plain, []byte(text), 0o600))
+	ok(t, os.WriteFile(packed, carOf(t, wrapped), 0o600))
+	second := wrapped.Cid().String()
+	putBoth := func(n *proc.Node, flags ...string) client.File {
+		first := result[client.File](t, n, append([]string{"put", plain}, flags...)...)
+		o := n.Run(t.Context(), nil, append([]string{"put", "--car", packed}, flags...)...)
+		if strings.TrimSpace(o.Stdout) != first.URI || !strings.Contains(o.Stderr, first.CID) || !strings.Contains(o.Stderr, "ipfs://"+second) {
+			t.Errorf("put --car gave %+v", o)
+		}
+		return first
+	}
+	refuses := func(n *proc.Node, first client.File, args ...string) {
+		t.Helper()
+		for _, id := range []string{first.CID, second} {
+			fails(t, n, 2, id, append(args, first.URI)...)
+		}
+	}
+
+	alone := newHome(t)
+	first := putBoth(alone, "--local")
+	refuses(alone, first, "rm")
+	must(t, alone, "rm", second)
+	if gone := result[client.Removal](t, alone, "rm", first.URI); gone.CID != first.CID {
+		t.Errorf("rm gave %+v", gone)
+	}
+
+	_, members := newChannel(t, 1, 1)
+	n := members[0]
+	putBoth(n)
+	must(t, n, "bag", "create", "other")
+	must(t, n, "bag", "move", "--to", "other", second)
+	must(t, n, "rm", "--local", second) // now only the ledger has it
+	refuses(n, first, "rm")
+	refuses(n, first, "rm", "--bag", "other")
+	refuses(n, first, "bag", "move", "--to", "other")
 }
