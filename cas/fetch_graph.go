@@ -1,6 +1,7 @@
 package cas
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -27,8 +28,12 @@ type graphFetch struct {
 	root    cid.Cid
 	group   *errgroup.Group
 	get     asker
+	stop    context.CancelFunc // ends the waits of get
 	parents backlog
 	seen    map[shortID]bool
+
+	stopping sync.Once
+	flaw     error // why stop was called
 
 	storing     sync.Mutex
 	isGraph     bool
@@ -37,17 +42,19 @@ type graphFetch struct {
 
 func (f *fetch) fetchGraph(ctx context.Context, root cid.Cid) (Object, error) {
 	g := &graphFetch{fetch: f, root: root, seen: map[shortID]bool{}}
+	waiting, stop := context.WithCancel(ctx)
+	defer stop()
+	g.get, g.stop, g.meter.total = f.asker(waiting), stop, f.opts.MaxDAGSize
 	g.group, ctx = errgroup.WithContext(ctx)
-	g.get, g.meter.total = f.asker(ctx), f.opts.MaxDAGSize
 	g.parents.init()
-	g.group.Go(func() error {
+	g.start(func() error {
 		if err := g.request(ctx, firstWant(root)); err != nil {
 			return err
 		}
 		return g.parents.serve(ctx, func(id cid.Cid) error { return g.expand(ctx, id) })
 	})
 	if err := g.group.Wait(); err != nil {
-		return Object{}, err
+		return Object{}, cmp.Or(g.flaw, err)
 	}
 	// The source rule goes by Size, which must therefore cover any file that is read.
 	size := f.dagSize.Load()
@@ -56,6 +63,21 @@ func (f *fetch) fetchGraph(ctx context.Context, root cid.Cid) (Object, error) {
 		return Object{}, misdescribed{err}
 	}
 	return object, nil
+}
+
+// start runs work in the group. Any failure ends the asking. After one of the
+// source, the blocks that are on their way are still kept, for the next attempt.
+func (g *graphFetch) start(work func() error) {
+	g.group.Go(func() error {
+		err := work()
+		if _, ofSource := errors.AsType[sourceError](err); err != nil && !ofSource && !errors.Is(err, context.Canceled) {
+			g.stopping.Do(func() {
+				g.flaw = err
+				g.stop()
+			})
+		}
+		return err
+	})
 }
 
 func (g *graphFetch) asDescribed(o Object) error {
@@ -96,7 +118,7 @@ func (g *graphFetch) request(ctx context.Context, w Want) error {
 	}
 	wait := g.get(w)
 	g.parents.expect()
-	g.group.Go(func() error {
+	g.start(func() error {
 		defer g.parents.done()
 		defer g.window.Release(cost)
 		b, err := wait()
