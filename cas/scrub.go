@@ -88,9 +88,9 @@ func sleep(ctx context.Context, d time.Duration) bool {
 	return ctx.Err() == nil
 }
 
-// settled drops the errors of a check that need no other answer: damage has
+// unanswered drops the errors of a check that need no other answer: damage has
 // been marked, and what is not found has been released.
-func settled(err error) error {
+func unanswered(err error) error {
 	if kind := fault.Of(err); kind == fault.Corrupt || kind == fault.NotFound {
 		return nil
 	}
@@ -101,7 +101,7 @@ func settled(err error) error {
 func (s *Store) lookOver(ctx context.Context) error {
 	for root, err := range s.cidsUnder(rootPrefix) {
 		if err == nil {
-			err = errors.Join(ctx.Err(), settled(s.Present(root)))
+			err = errors.Join(ctx.Err(), unanswered(s.Present(root)))
 		}
 		if err != nil {
 			return err
@@ -154,7 +154,7 @@ func (s *Store) scrubObject(ctx context.Context, encoded []byte, p *pacer) error
 	}
 	if p.take(objectCost); r.Linked == "" {
 		var before int64
-		err = settled(s.inView(r.Object.CID, AnyChannel, func(v view) error {
+		err = unanswered(s.inView(r.Object.CID, AnyChannel, func(v view) error {
 			v.deep, v.cold = true, true
 			return v.checkAll(ctx, &meter{total: -1, report: func(done, _ int64) {
 				p.take(done - before)
