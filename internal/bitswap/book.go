@@ -32,9 +32,9 @@ type book struct {
 	unsent   []*request
 	priority uint64 // falls, so that the peer answers in order
 
-	owed         int // requests that were sent, and have no answer
-	lies         int
-	held, wasted int // bytes
+	owed         int      // requests that were sent, and have no answer
+	lies         []uint64 // each once, since a want that is repeated gets the same lie again
+	held, wasted int      // bytes
 }
 
 type hashKind struct {
@@ -71,7 +71,7 @@ func (b *book) want(id cid.Cid) {
 
 // due returns the wantlist to send now. A liar is asked for nothing more.
 func (b *book) due() (list []byte) {
-	for len(b.unsent) > 0 && b.lies == 0 && (b.unsent[0].sent || b.owed < maxOwed) {
+	for len(b.unsent) > 0 && len(b.lies) == 0 && (b.unsent[0].sent || b.owed < maxOwed) {
 		r := b.unsent[0]
 		if b.unsent = b.unsent[1:]; r.answered {
 			continue
@@ -116,13 +116,19 @@ func (b *book) arrived(data []byte, sums []multihash.Multihash) error {
 	if !slices.ContainsFunc(sums, func(sum multihash.Multihash) bool { return b.answer(sum, data) }) {
 		b.wasted += len(data)
 		if !slices.ContainsFunc(sums, b.wasAsked) {
-			b.lies++
+			b.noteLie(data)
 		}
 	}
 	if max(b.held, b.wasted) > maxSurplus {
 		return errWasteful
 	}
 	return nil
+}
+
+func (b *book) noteLie(data []byte) {
+	if lie := maphash.Bytes(b.seed, data); len(b.lies) < maxOwed && !slices.Contains(b.lies, lie) {
+		b.lies = append(b.lies, lie)
+	}
 }
 
 func (b *book) wasAsked(sum multihash.Multihash) bool {

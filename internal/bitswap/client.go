@@ -22,11 +22,12 @@ const (
 	maxReading = 8
 	// After a silence of askAgain, a want is taken for lost. Kubo drops answers that it fails to send.
 	askAgain = 5 * time.Second
-	// maxSilence is how long a peer that owes blocks may send none.
+	// maxSilence is how long a peer that owes blocks may send none. The true
+	// answers around a lie get as long: a witness that is sent to a block that
+	// was only late finds nothing wrong.
 	maxSilence = 20 * time.Second
-	// lieSilence is how long the true answers around a lie are waited for. What
-	// is still owed after it is what the peer lied about.
-	lieSilence = time.Second
+	// lookEvery is how often a silence is measured.
+	lookEvery = 250 * time.Millisecond
 )
 
 // Client takes blocks from one peer.
@@ -113,10 +114,10 @@ func (c *Client) Receive(id cid.Cid) (cas.Block, error) {
 		return b, err
 	}
 	began, repeated := time.Now(), time.Now()
-	for tick := time.Tick(lieSilence / 4); ; {
+	for tick := time.Tick(lookEvery); ; {
 		ended := context.Cause(c.life)
 		c.mu.Lock()
-		silence, lies, owed := min(time.Since(began), time.Since(c.heard)), c.lies, c.owed
+		silence, lies, owed := min(time.Since(began), time.Since(c.heard)), len(c.lies), c.owed
 		data, answered := c.collect(id)
 		if !answered && min(silence, time.Since(repeated)) > askAgain {
 			c.repeat()
@@ -126,7 +127,7 @@ func (c *Client) Receive(id cid.Cid) (cas.Block, error) {
 		signal(c.toSend)
 
 		switch {
-		case lies > 0 && (owed == 0 || !answered && (lies >= owed || silence > lieSilence || ended != nil)):
+		case lies > 0 && (owed == 0 || !answered && (lies >= owed || silence > maxSilence || ended != nil)):
 			return cas.Block{}, fault.Corrupt.Errorf("it sent a block that matches nothing it was asked for")
 		case answered && data == nil:
 			return cas.Block{}, fault.NotFound
