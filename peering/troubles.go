@@ -3,6 +3,7 @@ package peering
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -13,6 +14,11 @@ import (
 
 // maxTroublesShown keeps an error short in a large channel.
 const maxTroublesShown = 5
+
+const retryAdvice = "try again when one of them is back; what has arrived is kept"
+
+// indent begins an entry of an explanation. In one that a peer has sent, the line break is a space.
+var indent = regexp.MustCompile(`[\n ]  `)
 
 // troubles remembers why each peer was of no use, to explain a failure.
 type troubles []trouble
@@ -46,16 +52,26 @@ func (t troubles) explain(action string) error {
 		case k == fault.Corrupt:
 			kind, advice = k, ""
 		case k != fault.Refused && kind != fault.Corrupt:
-			kind, advice = fault.Unavailable, "\ntry again when one of them is back; what has arrived is kept"
+			kind, advice = fault.Unavailable, "\n"+retryAdvice
 		}
 	}
 	var text strings.Builder
 	for _, one := range t[:min(len(t), maxTroublesShown)] {
-		line, _, _ := strings.Cut(strings.Replace(one.err.Error(), ":\n  ", ": ", 1), "\n") // with the first of its own troubles
-		fmt.Fprintf(&text, "\n  %s: %s", one.peer, line)
+		fmt.Fprintf(&text, "\n  %s: %s", one.peer, oneLine(one.err))
 	}
 	if more := len(t) - maxTroublesShown; more > 0 {
 		fmt.Fprintf(&text, "\n  and %d more", more)
 	}
 	return kind.Errorf("%s:%s%s", action, text.String(), advice)
+}
+
+// oneLine cuts an error short. Of an explanation it keeps the first trouble.
+func oneLine(err error) string {
+	parts := indent.Split(err.Error(), 3)
+	line := parts[0]
+	if len(parts) > 1 && strings.HasSuffix(line, ":") {
+		line += " " + parts[1]
+	}
+	line, _, _ = strings.Cut(line, "\n")
+	return strings.TrimSpace(strings.TrimSuffix(line, retryAdvice))
 }
