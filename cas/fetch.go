@@ -37,6 +37,9 @@ func fetchName(id cid.Cid, channel string) string {
 // the records of an attempt at the same CID as a file or tree.
 const graphSuffix = ".graph"
 
+// trialSuffix ends the name of a trial's partial fetch, which only a crash leaves behind.
+const trialSuffix = ".trial"
+
 // fetchLock returns the key that all fetches of one CID take turns on.
 func fetchLock(name string) string {
 	key, _, _ := strings.Cut(name, ".")
@@ -69,6 +72,9 @@ func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOption
 		return Object{}, err
 	}
 	defer unlock()
+	if o.Trial {
+		return s.trial(ctx, name+trialSuffix, src, id, o)
+	}
 	if object, held, err := s.holdIfIntact(ctx, id, o); held {
 		return object, err
 	}
@@ -101,6 +107,24 @@ func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOption
 	}
 	f.meter.finish(object.Size)
 	return object, nil
+}
+
+// trial reads a whole object from its source, and drops it.
+func (s *Store) trial(ctx context.Context, name string, src Source, id cid.Cid, o FetchOptions) (Object, error) {
+	if _, err := s.dropPartial(name); err != nil {
+		return Object{}, err
+	}
+	f, err := s.newFetch(name, src, o)
+	if err != nil {
+		return Object{}, s.space.explain(err)
+	}
+	defer s.removeOrWarn(f.dir)
+	defer f.discard()
+	object, err := f.run(ctx, id)
+	if err != nil {
+		return Object{}, s.space.explain(err)
+	}
+	return object, o.accept(object)
 }
 
 // holdIfIntact spares the fetch of an object that the channel has in good order.
@@ -296,8 +320,8 @@ func (f *fetch) asker(ctx context.Context) asker {
 	}
 }
 
-// local looks for a block in this fetch and in the objects of its channel. It
-// checks the hash, so no record can mislead it; any failure is a miss.
+// local looks for a block in this fetch and, but for a trial, in the objects of its
+// channel. It checks the hash, so no record can mislead it; any failure is a miss.
 func (f *fetch) local(id cid.Cid) (Block, bool) {
 	if f.reveal(id) != nil {
 		return Block{}, false
@@ -310,7 +334,7 @@ func (f *fetch) local(id cid.Cid) (Block, bool) {
 			if b, err := f.ownBlock(id); err == nil {
 				return b, true
 			}
-		} else if r, ok, _ := f.s.rootOfSet(set, f.opts.Hold.Channel); ok {
+		} else if r, ok, _ := f.s.rootOfSet(set, f.opts.Hold.Channel); ok && !f.opts.Trial {
 			if b, err := (view{s: f.s, root: r, deep: true}).block(id); err == nil {
 				return b, true
 			}

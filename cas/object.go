@@ -96,6 +96,9 @@ type FetchOptions struct {
 	Graph bool
 	// Part, if set, is a block that the graph must have.
 	Part cid.Cid
+	// Trial makes Fetch take every block from the source, whatever the store
+	// has, and keep nothing. It leaves other attempts at the object as they are.
+	Trial bool
 	// Check, if set, runs when all is verified and hashed, before the object
 	// gets its final name. Its error drops the data and ends the fetch.
 	Check    func(Object) error
