@@ -78,8 +78,10 @@ func checkNode(node peer.ID) error {
 // with its first account for good, which still answers for what an old node did.
 func (l *ledger) bind(m *Member, node peer.ID, validator ValidatorKey) error {
 	if n, known := get[nodeRecord](l.state, keyNodes.node(node)); !known {
+		if err := l.yieldPeer(node); err != nil {
+			return err
+		}
 		put(l, keyNodes.node(node), nodeRecord{Account: m.Account})
-		l.unregister(node)
 	} else if n.Account != m.Account {
 		return fault.Refused.Errorf("node %s belongs to account %s: use a new home", node, n.Account)
 	}

@@ -103,10 +103,13 @@ func (a *audit) members() {
 
 func (a *audit) peers() {
 	for _, r := range list[peerRecord](a.state, keyPeers) {
-		if p := r.Peer; r.Ended == 0 {
+		p := r.Peer
+		_, node := get[nodeRecord](a.state, keyNodes.node(p.Peer))
+		a.require(!node, "a node is on record as an IPFS peer", p)
+		a.require(!p.Source || r.Ended == 0, "a source has ended", p)
+		a.require(p.inForce() || r.Ended != 0, "a record outlasts a mere reader", p)
+		if p.inForce() {
 			derive(a, keyPeersOf.id(p.Account).node(p.Peer), p.Peer)
-			_, node := get[nodeRecord](a.state, keyNodes.node(p.Peer))
-			a.require(!node, "a node is registered as an IPFS peer", p)
 			a.require(a.member(p.Account).State != StateRemoved, "IPFS peer of a member that is gone", p)
 		}
 	}

@@ -280,7 +280,7 @@ func (h *history) introduce() {
 func (h *history) vouch() {
 	a := h.pick(func(m Member) bool { return m.Bond > 0 })
 	id := oneOf(h, kubo("shared"), kubo(a.account.String()), a.on("spare 1a").node)
-	if !h.try(a, RegisterPeer{Peer: id}) {
+	if !h.try(a, RegisterPeer{Peer: id, Source: oneOf(h, true, true, false)}) {
 		return
 	}
 	h.try(a, Commit{h.of(a).Bag, []Item{{Object: file("from Kubo", 10)}}, id})

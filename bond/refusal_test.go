@@ -24,7 +24,7 @@ func TestRefusals(t *testing.T) {
 	bag := w.of(member).Bag
 	w.do(owner, acceptance(owner, 1, stored))
 	w.do(owner, reportOn(candidate))
-	w.do(member, RegisterPeer{Peer: kubo("member")})
+	w.do(member, sourceAt(kubo("member")))
 
 	invite, used, soon, fresh := w.invite(RoleMember), w.invite(RoleMember), w.block.Time.add(time.Hour), [32]byte{1}
 	early := newActor("early")
@@ -142,7 +142,7 @@ func TestRefusals(t *testing.T) {
 		{provider, Report{candidate.node, BadBytes, stored.CID, cid.Undef}, invalid, "CID is missing"},
 
 		{member, RegisterPeer{Peer: noKey}, invalid, "libp2p key"},
-		{member, RegisterPeer{kubo("new"), []string{"localhost"}}, invalid, "no multiaddr"},
+		{member, sourceAt(kubo("new"), "localhost"), invalid, "no multiaddr"},
 		{member, RegisterPeer{Peer: removed.node}, refused, "is or was a node"},
 		{provider, RegisterPeer{Peer: kubo("member")}, refused, "has registered"},
 		{provider, UnregisterPeer{kubo("member")}, refused, "only the owner"},

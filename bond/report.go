@@ -9,7 +9,7 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-// Report is an active provider's word on what it saw a node or an IPFS peer do.
+// Report is an active provider's word on what it saw a node or an IPFS source do.
 // Once two thirds of the active providers have an open report of one kind on its
 // account, the bond burns for BadBytes, and otherwise it is suspended. Root and
 // Block are for the record, and only BadBytes needs a Block.
@@ -42,24 +42,11 @@ func (a Report) apply(l *ledger, signer Member) error {
 	if err := activeOnly(signer, "report"); err != nil {
 		return err
 	}
-	accounts := l.answering(a.Accused)
-	if len(accounts) == 0 {
-		return fault.NotFound.Errorf("node %s was never in this channel", a.Accused)
+	account, err := l.answering(a.Accused)
+	if err != nil {
+		return err
 	}
-	var refusals []error
-	for _, account := range accounts {
-		if err := a.file(l, signer, l.member(account)); err != nil {
-			refusals = append(refusals, err)
-		}
-	}
-	if len(refusals) == len(accounts) {
-		return refusals[0]
-	}
-	return nil
-}
-
-// file writes nothing if it refuses.
-func (a Report) file(l *ledger, signer, accused Member) error {
+	accused := l.member(account)
 	k := reportKey(accused.Account, signer.Account, a.Kind)
 	_, repeated := get[OpenReport](l.state, k)
 	switch {

@@ -22,7 +22,7 @@ func (s *state) bondFor(size int64) (Credit, error) {
 }
 
 // MaySource applies the source rule: a file may be taken from an active or
-// suspended provider, or from the node or an IPFS peer of a member who may
+// suspended provider, or from the node or an IPFS source of a member who may
 // provide files and whose bond is at least BondFor(size). Otherwise it returns
 // fault.Refused, saying how much is lacking.
 func (v View) MaySource(source peer.ID, size int64) error {
@@ -39,6 +39,9 @@ func (s *state) maySource(source peer.ID, size int64) error {
 		p, err := s.ipfsPeer(source)
 		if err != nil {
 			return fault.Refused.Errorf("node %s is no member of this channel", source)
+		}
+		if !p.Source {
+			return fault.Refused.Errorf("IPFS peer %s is registered only as a reader", source)
 		}
 		m = s.member(p.Account)
 	}

@@ -70,7 +70,7 @@ func samples() (txs []Tx) {
 		Suspend{a.account, "slow"},
 		Reinstate{a.account, "mended"},
 		Slash{a.account, 500, "slow"},
-		RegisterPeer{kubo("ada"), []string{"/ip4/127.0.0.1/tcp/4002"}},
+		RegisterPeer{kubo("ada"), []string{"/ip4/127.0.0.1/tcp/4002"}, true},
 		UnregisterPeer{kubo("ada")},
 		Publish{"docs", "v2/été", object.CID, true},
 		Unpublish{"docs", "v2/été", true},

@@ -6,12 +6,13 @@ import (
 	"net/url"
 )
 
-// IPFSPeer is an IPFS node that a member has registered. It may read as that
-// member does, and be a source under that member's bond.
+// IPFSPeer is an IPFS node that a member has registered.
 type IPFSPeer struct {
 	Peer    string   `json:"peer"`
 	Account string   `json:"account"`
-	Addrs   []string `json:"addrs" doc:"Where holders dial it, if it is a source"`
+	Addrs   []string `json:"addrs" doc:"Where holders dial it, if it is a source; the newest first"`
+	Reader  bool     `json:"reader" doc:"It may read as its member does"`
+	Source  bool     `json:"source" doc:"Holders may fetch from it, under its member's bond"`
 }
 
 // IPFSPutOptions are the options of PutFromIPFS.
@@ -26,13 +27,13 @@ func (c *Client) IPFSPeers(ctx context.Context) ([]IPFSPeer, error) {
 	return call[[]IPFSPeer](ctx, c, request{method: http.MethodGet, route: "ipfs/peers"})
 }
 
-// RegisterPeer registers one IPFS peer, given its ID or its multiaddrs. Those
-// replace any that it had.
+// RegisterPeer lets one IPFS peer read as this member does, given its ID or its
+// multiaddrs.
 func (c *Client) RegisterPeer(ctx context.Context, peer ...string) (IPFSPeer, error) {
 	return call[IPFSPeer](ctx, c, request{method: http.MethodPost, route: "ipfs/peers", query: url.Values{"peer": peer}})
 }
 
-// UnregisterPeer takes back RegisterPeer. The owner may do so for any member.
+// UnregisterPeer ends a peer's roles as reader and source. The owner may do so for any member.
 func (c *Client) UnregisterPeer(ctx context.Context, peer string) (IPFSPeer, error) {
 	return call[IPFSPeer](ctx, c, request{method: http.MethodDelete, route: "ipfs/peers"}.with("peer", peer))
 }
@@ -43,7 +44,7 @@ func (c *Client) IPFSAddrs(ctx context.Context, uri string) ([]string, error) {
 }
 
 // PutFromIPFS is Put for a CID that an IPFS peer has, from which the holders
-// fetch it. It registers the peer if need be.
+// fetch it. It registers the peer as a source, and not as a reader.
 func (c *Client) PutFromIPFS(ctx context.Context, cid string, o IPFSPutOptions) (File, error) {
 	query := url.Values{"uri": {cid}, "from": o.From, "name": {o.Name}, "bag": {o.Bag}}
 	return call[File](ctx, c, request{method: http.MethodPost, route: "ipfs/put", query: query})

@@ -18,13 +18,14 @@ func (s *Service) Lender() bitswap.Lender { return lender{s} }
 type lender struct{ *Service }
 
 // admits reports whether an IPFS client may have this channel's blocks from this node.
-func (l lender) admits(p peer.ID) bool {
+func (l lender) admits(id peer.ID) bool {
 	view := l.ledger.View()
 	channel, err := view.Channel()
 	if err == nil && !channel.Settings.PublicReads {
-		var m bond.Member
-		if m, err = registrant(view, p); err == nil {
-			err = view.Permits(m.Node, bond.RequestFiles)
+		p, _ := view.IPFSPeer(id)
+		m, err := view.Member(p.Account)
+		if !p.Reader || err != nil || view.Permits(m.Node, bond.RequestFiles) != nil {
+			return false
 		}
 	}
 	return err == nil && view.Permits(l.self, bond.ProvideFiles) == nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
@@ -18,8 +19,6 @@ import (
 // maxVisits bounds the lines to one IPFS peer. Kubo takes eight connections from one address.
 const maxVisits = 4
 
-var errMeasured = errors.New("the object is not to be kept")
-
 func addrInfoOf(p bond.IPFSPeer) peer.AddrInfo {
 	info := peer.AddrInfo{ID: p.Peer}
 	for _, text := range p.Addrs {
@@ -30,6 +29,12 @@ func addrInfoOf(p bond.IPFSPeer) peer.AddrInfo {
 	return info
 }
 
+// answeredFor returns an IPFS peer on which a report would fall now, with its last addresses.
+func (s *Service) answeredFor(p peer.ID) (bond.IPFSPeer, bool) {
+	found, err := s.ledger.View().AnsweredFor(p, bond.TimeOf(time.Now()))
+	return found, err == nil
+}
+
 // ipfsLine is a line to an IPFS peer.
 type ipfsLine struct {
 	*bitswap.Client
@@ -38,7 +43,7 @@ type ipfsLine struct {
 
 func (s *Service) dialIPFS(ctx context.Context, to peer.AddrInfo) (line, error) {
 	if len(to.Addrs) == 0 {
-		return nil, fault.Unavailable.Errorf("it has no address: give one to `surety ipfs register`")
+		return nil, fault.Unavailable.Errorf("it has no address: give one to `surety ipfs put --from`")
 	}
 	entry, _ := s.visits.LoadOrStore(to.ID, semaphore.NewWeighted(maxVisits))
 	visits := entry.(*semaphore.Weighted)
@@ -59,7 +64,8 @@ func (l ipfsLine) Close() {
 }
 
 // Measure reads what a CID and its path name from this account's own IPFS peer,
-// to learn what to commit to. It keeps nothing, and tells no one of bad bytes.
+// to learn what to commit to. It reads even the blocks that this node has, so as
+// to meet rot before a holder does. It keeps nothing, and tells no one of bad bytes.
 // It is Refused if the account's bond does not cover the peer as a source of it.
 func (s *Service) Measure(ctx context.Context, from bond.IPFSPeer, name cas.Name, progress cas.Progress) (cas.Object, error) {
 	src := source{peer: from.Peer, trial: new(addrInfoOf(from))}
@@ -87,24 +93,19 @@ func (s *Service) measure(ctx context.Context, src cas.Source, name cas.Name, pr
 	if err != nil {
 		return object, err
 	}
-	read := func(graph bool) error {
-		_, err := s.store.Fetch(ctx, src, id, cas.FetchOptions{
-			Hold: s.hold(cas.Own, ""), MaxSize: -1, MaxDAGSize: -1, Graph: graph, Progress: progress,
-			Check: func(found cas.Object) error {
-				object = found
-				return errMeasured
-			},
+	read := func(graph bool) (cas.Object, error) {
+		return s.store.Fetch(ctx, src, id, cas.FetchOptions{
+			Hold: s.hold(cas.Own, ""), MaxSize: -1, MaxDAGSize: -1, Graph: graph, Trial: true, Progress: progress,
 		})
-		return err
 	}
 	// A block anywhere in it can make it a graph.
-	if err = read(top.Foreign); errors.Is(err, fault.Invalid) && !top.Foreign {
-		if again := read(true); !errors.Is(again, fault.Invalid) {
-			err = again
+	if object, err = read(top.Foreign); errors.Is(err, fault.Invalid) && !top.Foreign {
+		if graph, again := read(true); !errors.Is(again, fault.Invalid) {
+			object, err = graph, again
 		}
 	}
-	if !errors.Is(err, errMeasured) {
-		return object, errors.Join(err, s.store.Abandon(id, s.channel))
+	if err != nil {
+		return object, err
 	}
 	return object, s.covers(object.Size)
 }

@@ -30,7 +30,7 @@ func mustFailWith(t *testing.T, err, kind error, words string) {
 
 func (n *testNode) register(p *ipfsPeer) {
 	n.t.Helper()
-	n.submit(bond.RegisterPeer{Peer: p.ID(), Addrs: p.record().Addrs})
+	n.submit(bond.RegisterPeer{Peer: p.ID(), Addrs: p.record().Addrs, Source: true})
 }
 
 func (n *testNode) uploadFrom(p *ipfsPeer, o cas.Object) ([][]peer.ID, error) {
@@ -109,6 +109,9 @@ func TestLendingToIPFS(t *testing.T) {
 	owner.submit(bond.Set{Key: "public-reads", Value: "false"})
 	gets(object.CID, false)
 	member.register(client)
+	owner.syncWith(member)
+	gets(object.CID, false) // a source is no reader
+	member.submit(bond.RegisterPeer{Peer: client.ID()})
 	owner.syncWith(member)
 	gets(object.CID, true)
 	owner.submit(bond.Permit{Account: member.account, Revoke: bond.RequestFiles})
@@ -214,6 +217,28 @@ func TestIPFSPeerAsSource(t *testing.T) {
 		mustFailWith(t, err, fault.Unavailable, leaves[1].String())
 	})
 
+	t.Run("is tried for the blocks that its member has too", func(t *testing.T) {
+		data := random(40, 3*mib)
+		whole, leaves := kubo.add(data)
+		part, _ := kubo.add(data[:2*mib])
+		kubo.blocks.Store(string(leaves[1].Hash()), random(41, mib))
+		member.keep(data)
+		for _, object := range []cas.Object{whole, part} {
+			_, err := measure(object)
+			mustFailWith(t, err, fault.Corrupt, leaves[1].String())
+		}
+
+		// Nor does what an earlier trial has read count.
+		object, leaves := kubo.add(random(42, 3*mib))
+		kubo.blocks.Delete(string(leaves[2].Hash()))
+		_, err := measure(object)
+		mustFailWith(t, err, fault.Unavailable, leaves[2].String())
+		kubo.add(random(42, 3*mib))
+		kubo.blocks.Store(string(leaves[0].Hash()), random(41, mib))
+		_, err = measure(object)
+		mustFailWith(t, err, fault.Corrupt, leaves[0].String())
+	})
+
 	t.Run("fails if the holders cannot reach it", func(t *testing.T) {
 		gone := w.newIPFSPeer()
 		object, _ := gone.add(random(36, 100))
@@ -241,5 +266,22 @@ func TestIPFSPeerAsSource(t *testing.T) {
 				t.Fatal("a holder kept it")
 			}
 		}
+	})
+}
+
+func TestWitnessesProbeAnUnregisteredSource(t *testing.T) {
+	w := newWorld(t, 1)
+	witness, member, kubo := w.providers[0], w.addMember(), w.newIPFSPeer()
+	object, leaves := kubo.add(random(43, 2*mib))
+	kubo.blocks.Store(string(leaves[1].Hash()), random(44, mib))
+	member.submit(bond.PostBond{Amount: mib})
+	member.register(kubo)
+	member.submit(bond.RegisterPeer{Peer: kubo.ID(), Source: true}) // with no address
+	member.submit(bond.UnregisterPeer{Peer: kubo.ID()})
+	witness.syncWith(member)
+	witness.witness(t.Context(), alert{Accused: kubo.ID(), Root: object.CID, Block: leaves[1]})
+	eventually(t, "the bond burns", func() bool {
+		m, _ := witness.record(member)
+		return m.Bond == 0
 	})
 }

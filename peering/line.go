@@ -27,8 +27,8 @@ func (s *Service) dial(ctx context.Context, src source) (line, error) {
 	if src.trial != nil {
 		return s.dialIPFS(ctx, *src.trial)
 	}
-	if registered, err := s.ledger.View().IPFSPeer(src.peer); err == nil {
-		return s.dialIPFS(ctx, addrInfoOf(registered))
+	if p, ok := s.answeredFor(src.peer); ok {
+		return s.dialIPFS(ctx, addrInfoOf(p))
 	}
 	c, done, err := stream.Dial(ctx, s.net, src.peer, blocksProtocol)
 	if err != nil {

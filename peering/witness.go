@@ -65,8 +65,9 @@ func (s *Service) witness(ctx context.Context, a alert) {
 		if !stream.Sleep(ctx, rand.N(maxProbeDelay<<i)) || !s.mayReport(a.Accused) {
 			return
 		}
-		if _, err := answerable(s.ledger.View(), a.Accused); err != nil {
-			return // an alert cannot make this node dial a stranger
+		_, err := s.ledger.View().MemberByNode(a.Accused)
+		if _, answered := s.answeredFor(a.Accused); err != nil && !answered {
+			return // an alert cannot make this node dial a stranger, or a mere reader
 		}
 		block, err := s.probe(ctx, a)
 		if errors.Is(err, fault.Corrupt) {

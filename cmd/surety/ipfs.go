@@ -25,17 +25,17 @@ func (a *app) ipfsCommands() []*cobra.Command {
 		&cobra.Command{
 			Use:   "register PEER_ID|MULTIADDR...",
 			Short: "Let an IPFS peer read as this member does",
-			Long: "Let an IPFS peer read as this member does. This account's bond burns if it serves bad bytes.\n" +
-				"Only a source of uploads needs addresses. They replace those that it had.",
+			Long: "Let an IPFS peer read as this member does. It puts no bond at stake, and needs no address.\n" +
+				"Kubo announces what it fetches on the public IPFS network, and serves it to anyone who asks.",
 			Example: "  surety ipfs register $(ipfs id -f '<id>')",
 			Args:    takes(1, many),
 			RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.IPFSPeer, error) {
 				return c.RegisterPeer(ctx, args...)
-			}, func(p client.IPFSPeer) error { return say("registered %s", p.Peer) }),
+			}, func(p client.IPFSPeer) error { return say("registered %s as a reader", p.Peer) }),
 		},
 		&cobra.Command{
 			Use:     "unregister PEER_ID",
-			Short:   "End the registration of an IPFS peer (its member, or the owner)",
+			Short:   "End an IPFS peer's roles as reader and source (its member, or the owner)",
 			Example: "  surety ipfs unregister $(ipfs id -f '<id>')",
 			Args:    takes(1, 1),
 			RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.IPFSPeer, error) {
@@ -61,9 +61,9 @@ func (a *app) ipfsPutCommand() *cobra.Command {
 		Use:   "put CID --from MULTIADDR|PEER_ID",
 		Short: "Store a CID on the channel, whose holders fetch it from an IPFS peer",
 		Long: "Store a CID on the channel, whose holders fetch it from an IPFS peer, and print its URI.\n" +
-			"It registers the peer if need be. The holders must be able to dial it, and this account needs\n" +
-			"a bond, which burns if the peer serves bad bytes. This node reads it all once, and keeps nothing.\n" +
-			"It returns as `surety put` does.",
+			"It registers the peer as a source, which does not let it read. The holders must be able to dial it,\n" +
+			"and this account needs a bond, which burns if the peer serves bad bytes. This node reads it all once,\n" +
+			"and keeps nothing. It returns as `surety put` does.",
 		Example: "  surety ipfs put $(ipfs add -Qr scans) --from \"$(ipfs id -f '<addrs>')\" --name scans",
 		Args:    takes(1, 1),
 		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.File, error) {
@@ -83,9 +83,16 @@ func showIPFSPeers(peers []client.IPFSPeer) error {
 	if len(peers) == 0 {
 		return nil
 	}
-	rows := [][]string{{"PEER", "ACCOUNT", "ADDRESSES"}}
+	rows := [][]string{{"PEER", "ACCOUNT", "ROLES", "ADDRESSES"}}
 	for _, p := range peers {
-		rows = append(rows, []string{p.Peer, p.Account, strings.Join(p.Addrs, " ")})
+		var roles []string
+		if p.Reader {
+			roles = append(roles, "reader")
+		}
+		if p.Source {
+			roles = append(roles, "source")
+		}
+		rows = append(rows, []string{p.Peer, p.Account, strings.Join(roles, ","), strings.Join(p.Addrs, " ")})
 	}
 	return table(rows)
 }

@@ -35,7 +35,7 @@ func (s *Server) routeIPFS(api huma.API) {
 	quick(api, "GET ipfs/peers", "List the registered IPFS peers", func(ctx context.Context, in *OnChannel) ([]client.IPFSPeer, error) {
 		return n.IPFSPeers(ctx, in.Channel)
 	})
-	quick(api, "POST ipfs/peers", "Register an IPFS peer", func(ctx context.Context, in *registering) (client.IPFSPeer, error) {
+	quick(api, "POST ipfs/peers", "Register an IPFS peer as a reader", func(ctx context.Context, in *registering) (client.IPFSPeer, error) {
 		return n.RegisterPeer(ctx, in.Channel, in.Peer)
 	})
 	quick(api, "DELETE ipfs/peers", "Unregister an IPFS peer", func(ctx context.Context, in *unregistering) (client.IPFSPeer, error) {

@@ -3,9 +3,9 @@ package node
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
@@ -25,7 +25,7 @@ func (n *Node) lenders() (all []bitswap.Lender) {
 	return all
 }
 
-// parsePeer reads one peer's ID and addresses, as `ipfs id` prints them.
+// parsePeer reads one peer's ID and addresses, as `ipfs id` prints them. Addresses beyond the limit are left out.
 func parsePeer(typed []string) (p bond.IPFSPeer, _ error) {
 	for _, word := range strings.Fields(strings.Join(typed, " ")) {
 		word = text.Unwrap(strings.TrimSuffix(word, ","))
@@ -36,7 +36,7 @@ func parsePeer(typed []string) (p bond.IPFSPeer, _ error) {
 				return p, fault.Invalid.Errorf("%.200q is neither a peer ID nor a multiaddr\n`ipfs id` prints both, like /ip4/192.0.2.7/tcp/4001/p2p/12D3KooW...", word)
 			}
 			var addr multiaddr.Multiaddr
-			if addr, id = peer.SplitAddr(full); len(addr) > 0 && !slices.Contains(p.Addrs, addr.String()) {
+			if addr, id = peer.SplitAddr(full); len(addr) > 0 && len(p.Addrs) < bond.MaxAddrs && !slices.Contains(p.Addrs, addr.String()) {
 				p.Addrs = append(p.Addrs, addr.String())
 			}
 		}
@@ -51,17 +51,24 @@ func parsePeer(typed []string) (p bond.IPFSPeer, _ error) {
 }
 
 func describePeer(p bond.IPFSPeer) client.IPFSPeer {
-	return client.IPFSPeer{Peer: p.Peer.String(), Account: p.Account.String(), Addrs: append([]string{}, p.Addrs...)}
+	return client.IPFSPeer{Peer: p.Peer.String(), Account: p.Account.String(), Addrs: append([]string{}, p.Addrs...), Reader: p.Reader, Source: p.Source}
 }
 
-// RegisterPeer makes this account answer for an IPFS peer, at these addresses and no others.
+// RegisterPeer lets an IPFS peer read as this account does.
 func (n *Node) RegisterPeer(ctx context.Context, on string, typed []string) (client.IPFSPeer, error) {
 	p, err := parsePeer(typed)
 	if err != nil {
 		return client.IPFSPeer{}, err
 	}
-	p.Account = n.account
-	return describePeer(p), n.submit(ctx, on, bond.RegisterPeer{Peer: p.Peer, Addrs: p.Addrs})
+	c, err := n.member(on)
+	if err != nil {
+		return client.IPFSPeer{}, err
+	}
+	if err := c.ledger.Submit(ctx, n.keys.Account, bond.RegisterPeer{Peer: p.Peer, Addrs: p.Addrs}); err != nil {
+		return client.IPFSPeer{}, err
+	}
+	p, err = c.ledger.View().IPFSPeer(p.Peer)
+	return describePeer(p), err
 }
 
 // UnregisterPeer ends a registration, and returns what it was.
@@ -125,8 +132,8 @@ func (n *Node) IPFSAddrs(ctx context.Context, on, uri string) ([]string, error) 
 	return addrs, nil
 }
 
-// PutFromIPFS has the holders of a bag fetch uri from an IPFS peer, for which
-// it makes this account answer.
+// PutFromIPFS has the holders of a bag fetch uri from an IPFS peer, which it
+// makes a source of this account's.
 func (n *Node) PutFromIPFS(ctx context.Context, on, uri string, o client.IPFSPutOptions, observe Observer) (client.File, error) {
 	name, err := cas.ParseName(uri)
 	if err != nil {
@@ -147,8 +154,8 @@ func (n *Node) PutFromIPFS(ctx context.Context, on, uri string, o client.IPFSPut
 	if err != nil {
 		return client.File{}, err
 	}
-	from, fresh, err := n.asSource(c.ledger.View(), from)
-	if err != nil {
+	register := bond.RegisterPeer{Peer: from.Peer, Addrs: from.Addrs, Source: true}
+	if from, err = n.asSource(c.ledger.View(), register); err != nil {
 		return client.File{}, err
 	}
 	item := bond.Item{Label: o.Name}
@@ -158,11 +165,14 @@ func (n *Node) PutFromIPFS(ctx context.Context, on, uri string, o client.IPFSPut
 	if item.Object, err = c.peering.Measure(ctx, from, name, observe.phase("reading")); err != nil {
 		return client.File{}, err
 	}
-	if fresh {
-		if err := c.ledger.Submit(ctx, n.keys.Account, bond.RegisterPeer{Peer: from.Peer, Addrs: from.Addrs}); err != nil {
+	if known, _ := c.ledger.View().IPFSPeer(from.Peer); !known.Source || !slices.Equal(known.Addrs, from.Addrs) {
+		if err := c.ledger.Submit(ctx, n.keys.Account, register); err != nil {
 			return client.File{}, err
 		}
-		observe.notice("registered IPFS peer %s; this account's bond burns if it serves bad bytes", from.Peer)
+		if !known.Source {
+			observe.notice("registered IPFS peer %s as a source; this account's bond burns if it serves bad bytes", from.Peer)
+			observe.notice("Kubo sends rotten blocks unchecked: run `ipfs config --json Datastore.HashOnRead true`, and restart its daemon")
+		}
 	}
 	holders, err := c.peering.UploadFrom(ctx, from.Peer, bag.ID, []bond.Item{item}, observe.copies())
 	if err != nil {
@@ -174,18 +184,14 @@ func (n *Node) PutFromIPFS(ctx context.Context, on, uri string, o client.IPFSPut
 	return file, nil
 }
 
-// asSource adds a peer's registered addresses to those given, and reports whether any of those is new.
-func (n *Node) asSource(view bond.View, p bond.IPFSPeer) (_ bond.IPFSPeer, fresh bool, _ error) {
-	known, err := view.IPFSPeer(p.Peer)
-	switch {
-	case err != nil && !errors.Is(err, fault.NotFound):
-		return p, false, err
-	case err == nil && known.Account != n.account:
-		return p, false, fault.Refused.Errorf("account %.12s has registered IPFS peer %s, so only it can upload from there", known.Account, p.Peer)
-	case len(p.Addrs)+len(known.Addrs) == 0:
-		return p, false, fault.Invalid.Errorf("IPFS peer %s has no registered address, and the holders must dial it\ngive --from one that `ipfs id` prints", p.Peer)
+// asSource returns the peer as a would leave it, or why the holders could not fetch from it.
+func (n *Node) asSource(view bond.View, a bond.RegisterPeer) (bond.IPFSPeer, error) {
+	if err := view.Permits(n.id, bond.ProvideFiles); err != nil {
+		return bond.IPFSPeer{}, err
 	}
-	added := slices.DeleteFunc(p.Addrs, func(a string) bool { return slices.Contains(known.Addrs, a) })
-	p.Addrs = slices.Concat(added, known.Addrs)
-	return p, len(added) > 0, nil
+	p, err := view.Registration(n.account, a, bond.TimeOf(time.Now()))
+	if err == nil && len(p.Addrs) == 0 {
+		err = fault.Invalid.Errorf("IPFS peer %s has no registered address, and the holders must dial it\ngive --from one that `ipfs id` prints", p.Peer)
+	}
+	return p, err
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/sim/internal/data"
 	"github.com/surety-store/surety/sim/internal/ipfs"
@@ -86,7 +87,7 @@ func TestKuboReads(t *testing.T) {
 	k.getsNothing(laterID)
 
 	must(t, member, "ipfs", "register", k.ID)
-	if listed := result[[]client.IPFSPeer](t, owner, "ipfs", "ls"); len(listed) != 1 || listed[0].Peer != k.ID {
+	if listed := result[[]client.IPFSPeer](t, owner, "ipfs", "ls"); len(listed) != 1 || listed[0].Peer != k.ID || !listed[0].Reader || listed[0].Source {
 		t.Fatalf("listed %+v", listed)
 	}
 	k.getsBack(laterID, later)
@@ -104,6 +105,21 @@ func TestKuboIsASource(t *testing.T) {
 	fails(t, member, 5, fmt.Sprint("surety bond post ", 3*(9*mib+1)), "ipfs", "put", fileID, "--from", k.Addr)
 	must(t, member, "bond", "post", "100000000")
 
+	// What the ledger would refuse is told before anything is read: a node has no such file.
+	fails(t, member, 5, "is or was a node", "ipfs", "put", fileID, "--from", strings.Fields(must(t, member, "ipfs", "addrs"))[0])
+	args := []string{"ipfs", "register", k.ID}
+	for i := range bond.MaxAddrs + 1 {
+		args = append(args, fmt.Sprintf("/ip4/127.0.0.1/udp/%d", i+1)) // no transport dials these
+	}
+	must(t, member, args...)
+	if o := member.Run(t.Context(), nil, "ipfs", "put", fileID, "--from", k.Addr); o.Code != 0 || !strings.Contains(o.Stderr, "HashOnRead true`, and restart") {
+		t.Fatalf("with one address more than the limit: exit %d: %s", o.Code, o.Stderr)
+	}
+	if listed := must(t, member, "ipfs", "ls"); !strings.Contains(listed, "reader,source") {
+		t.Fatalf("listed %s", listed)
+	}
+	must(t, member, "ipfs", "unregister", k.ID)
+
 	for _, c := range []struct{ id, from, original string }{
 		{fileID, k.Addr, file},
 		{k.must("add", "-Qr", tree), k.ID, tree},
@@ -114,6 +130,9 @@ func TestKuboIsASource(t *testing.T) {
 			t.Fatalf("put %s: %+v", c.id, f)
 		}
 		getsBack(t, member, f.URI, c.original)
+	}
+	if listed := result[[]client.IPFSPeer](t, member, "ipfs", "ls"); len(listed) != 1 || listed[0].Reader || !listed[0].Source {
+		t.Fatalf("listed %+v", listed)
 	}
 	node := filepath.Join(t.TempDir(), "node.json")
 	ok(t, os.WriteFile(node, fmt.Appendf(nil, `{"file": {"/": %q}}`, fileID), 0o600))
