@@ -133,6 +133,8 @@ func TestRecordsOfOneMemberAreLimited(t *testing.T) {
 	t.Parallel()
 	r := newRoster()
 	hub, greedy, honest := newHub(t, r, "hub"), newMember(t, r, "greedy"), newMember(t, r, "honest")
+	greedy.awaitConnection(hub) // deliver is for a channel that runs
+	honest.awaitConnection(hub)
 	hub.kad.allowed.leave(greedy.Self(), 100)
 	many, few := hashes("many", 2048), hashes("few", 512)
 	for range 3 { // a renewal is free
