@@ -4,14 +4,12 @@ import (
 	"context"
 	"crypto/sha1"
 	"errors"
-	"math/rand/v2"
 	"net/http"
 	"strings"
 	"time"
 
 	"github.com/ipfs/go-cid"
 
-	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/edge"
 	"github.com/surety-store/surety/internal/fault"
@@ -57,9 +55,6 @@ type alias struct {
 	offset, length int64
 }
 
-// errElsewhere is the end of a request that has been sent to another gateway.
-var errElsewhere = errors.New("another distributor serves it")
-
 // open finds a name on the first of the channels that has it.
 func (s *Server) open(x *exchange, grants []grant, name cas.Name) (*content, error) {
 	ctx := x.r.Context()
@@ -75,21 +70,19 @@ func (s *Server) open(x *exchange, grants []grant, name cas.Name) (*content, err
 			if errors.Is(err, fault.NotFound) && search && !onlyCached {
 				c, err = s.sought(ctx, g.channel, name)
 			}
-			if err == nil {
+			if err == nil && (!onlyCached || c.held || g.cache.Has(edge.Key{Channel: g.ID, Root: c.place.Root.CID}, c.place.CID)) {
 				x.grant = g
-				return c, c.admit(x, onlyCached)
-			} else if errors.Is(failure, fault.NotFound) {
+				return c, c.direct(x)
+			} else if err != nil && errors.Is(failure, fault.NotFound) {
 				failure = err
 			}
 		}
 	}
 	if onlyCached {
-		return nil, errNotCached
+		return nil, refusal{http.StatusPreconditionFailed, "this gateway would have to fetch it"}
 	}
 	return nil, failure
 }
-
-var errNotCached = refusal{http.StatusPreconditionFailed, "this gateway would have to fetch it"}
 
 // known opens a name without asking anyone.
 func (s *Server) known(ch *channel, name cas.Name) (*content, error) {
@@ -200,56 +193,4 @@ func (s *Server) hashes(ctx context.Context, ch *channel, sum cas.SHA1, p cas.Pl
 	}
 	ch.proven.Add(claim, true)
 	return true, nil
-}
-
-// admit refuses what this gateway should not serve, though it could.
-func (c *content) admit(x *exchange, onlyCached bool) error {
-	if onlyCached && c.local == nil && !c.cache.Has(edge.Key{Channel: c.ID, Root: c.place.Root.CID}, c.place.CID) {
-		return errNotCached
-	}
-	now := c.standing()
-	if _, mine := now.mine.Load(c.place.Root.CID); mine || !now.operator {
-		return nil
-	}
-	outlets, mine, err := c.outlets()
-	if mine && err == nil {
-		now.mine.Store(c.place.Root.CID, true)
-	} else if err == nil {
-		c.sync(x.r.Context())
-		outlets, mine, err = c.outlets()
-	}
-	switch {
-	case err != nil || mine:
-		return err
-	case len(outlets) == 0:
-		return refusal{http.StatusMisdirectedRequest, "this distributor does not serve the bag that it lies in, and no other is live: ask another gateway of the channel"}
-	}
-	to := outlets[rand.N(len(outlets))].URL + x.route.portable()
-	if x.route.slash {
-		to += "/"
-	}
-	x.set("Cache-Control", "no-store")
-	x.redirect(http.StatusTemporaryRedirect, to)
-	return errElsewhere
-}
-
-// outlets reports whether the content is this distributor's to serve, or else who serves it.
-func (c *content) outlets() (others []bond.Outlet, mine bool, _ error) {
-	view := c.Ledger.View()
-	all, err := view.ByCID(c.place.Root.CID)
-	if err != nil || len(all) == 0 {
-		return nil, true, err // a shared object is in no one's bucket
-	}
-	for _, commitment := range all {
-		serves, operator, err := view.Distributes(c.Account, commitment.Bag)
-		if err != nil || serves || !operator {
-			return nil, true, err
-		}
-		some, err := view.Outlets(commitment.Bag)
-		if err != nil {
-			return nil, false, err
-		}
-		others = append(others, some...)
-	}
-	return others, false, nil
 }

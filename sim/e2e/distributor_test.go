@@ -90,6 +90,7 @@ func TestColdReads(t *testing.T) {
 		}
 	}
 
+	ask(t, d.url+"/sha1/"+big.SHA1, "Cache-Control: only-if-cached").is(412)
 	cost("the end of a file", 2*mib, func() {
 		want := make([]byte, tail)
 		f, err := os.Open(path)

@@ -151,6 +151,8 @@ func (l *webLab) files(t *testing.T, g *gateway) {
 	ask(t, g.url+"/sha1/"+manifest).is(200).mentions(sha1Of(page))
 	ask(t, g.url+"/sha1/"+sha1Of("odd")).is(200).says("odd")
 
+	ask(t, "HEAD "+url, "Cache-Control: only-if-cached").is(200)
+	ask(t, g.url+unknownSHA1, "Cache-Control: only-if-cached").is(412)
 	ask(t, g.url+unknownSHA1).is(404, uncached)
 	ask(t, g.url+unknownCID).is(404, uncached)
 	ask(t, g.url+"/sha1/xyz").is(400).mentions("40 hex digits")
