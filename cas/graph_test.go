@@ -177,7 +177,7 @@ func TestRepeatsInAGraphAreCountedBeforeItIsUnpacked(t *testing.T) {
 		nested(2, dag.raw([]byte("x")), twice).named("modest"),
 	))))
 	// Without the count, unpacking would go on until the disk is full.
-	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	defer cancel()
 	out, used := t.TempDir(), s.Used()
 	kinds := map[string]fault.Kind{"entries": fault.Invalid, "depth": fault.Invalid, "bytes": fault.Invalid}

@@ -27,13 +27,20 @@ func TestAuditFollowsTheLinksOfAGraph(t *testing.T) {
 		t.Fatalf("a sample ended at %s: %v", last, err)
 	}
 
-	packs, err := filepath.Glob(filepath.Join(holder.dir, "packs", "*"))
-	ok(t, err)
-	pack, err := os.ReadFile(packs[0])
-	ok(t, err)
-	flip(t, packs[0], int64(bytes.Index(pack, leaf.RawData())))
-	auditor.audit(t.Context(), m, r)
-	if r.clean > 0 || r.last.Root != graph.CID || r.last.Block != leaf.Cid() {
+	// An audit that is answered late judges nothing, and the holder mends meanwhile.
+	eventually(t, "an audit fails", func() bool {
+		packs, err := filepath.Glob(filepath.Join(holder.dir, "packs", "*"))
+		ok(t, err)
+		for _, path := range packs {
+			pack, _ := os.ReadFile(path) // it may have been replaced
+			if at := bytes.Index(pack, leaf.RawData()); at >= 0 {
+				flip(t, path, int64(at))
+			}
+		}
+		auditor.audit(t.Context(), m, r)
+		return r.clean == 0
+	})
+	if r.last.Root != graph.CID || r.last.Block != leaf.Cid() {
 		t.Fatalf("after the loss of a leaf, the record is %+v", r)
 	}
 }

@@ -3,6 +3,9 @@ package peering
 import (
 	"cmp"
 	"context"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
@@ -48,7 +51,11 @@ type Origin struct{ session *session }
 // Origin starts to look for the sources of an object, until ctx ends or Close.
 func (s *Service) Origin(ctx context.Context, root cas.Object) *Origin {
 	name := cas.Name{CID: root.CID}
-	_, holders, _ := Accepted(s.ledger.View(), name) // with none, the search finds who shares it
+	all, _ := s.ledger.View().ByCID(root.CID) // with none, the search finds who shares it
+	var holders []peer.ID
+	for _, c := range all {
+		holders = slices.Concat(holders, c.Accepted, c.Damaged) // a damaged copy has most blocks
+	}
 	n := s.newSession(ctx, name.String(), s.sourcesOf(name, lead{place: wholeOf(root), holders: holders}), nil)
 	n.mu.Lock()
 	defer n.mu.Unlock()

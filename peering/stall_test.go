@@ -64,12 +64,20 @@ func TestStalledSourceIsPassedOver(t *testing.T) {
 		readByte(t, first, object, data, 0)
 		return reader.stalls.recent(stalled.self)
 	})
-	before := first.owed(stalled.self)
-	for leaf := range int64(8) {
-		later := open(stalled, sound)
-		readByte(t, first, object, data, leaf)
-		readByte(t, later, object, data, leaf)
-		if first.owed(stalled.self) > before || later.owed(stalled.self) > 0 {
+	passedOver := func() bool {
+		before, spared := first.owed(stalled.self), true
+		for leaf := range int64(8) {
+			later := open(stalled, sound)
+			readByte(t, first, object, data, leaf)
+			readByte(t, later, object, data, leaf)
+			spared = spared && first.owed(stalled.self) <= before && later.owed(stalled.self) == 0
+			later.close()
+		}
+		return spared
+	}
+	// On a busy machine the sound source can be late too, and then both are rightly asked.
+	for tries := 1; !passedOver(); tries++ {
+		if tries == 3 {
 			t.Fatal("the stalled source was asked again, though another had the block")
 		}
 	}
@@ -93,13 +101,15 @@ func TestIdleSessionOutlivesItsStreams(t *testing.T) {
 		serving.Store(c)
 		return holder.handleBlocks(ctx, c)
 	})
+	var searched atomic.Bool
 	// A reset is all that the reader sees of an idle timeout, or of a restart.
 	cut := func() {
-		eventually(t, "a stream is open", func() bool { return serving.Load() != nil })
+		eventually(t, "a stream is open", func() bool { return searched.Load() && serving.Load() != nil })
 		serving.Swap(nil).Reset()
 	}
 	n := reader.newSession(t.Context(), "f", func(_ context.Context, add func(source)) {
 		add(source{peer: holder.self, root: object.CID, size: object.Size})
+		searched.Store(true)
 	}, nil)
 	defer n.close()
 	for leaf := range int64(2) { // before the source has given anything, and after

@@ -96,10 +96,11 @@ func (b *borrower) miss(w want) {
 func (b *borrower) retry() (wanted bool) {
 	b.server.mu.Lock()
 	defer b.server.mu.Unlock()
+	var again []cid.Cid // ahead of newer wants, which they would push out of missed
 	for _, w := range b.missed {
-		b.queue, b.wants[w.id] = append(b.queue, w.id), w
+		again, b.wants[w.id] = append(again, w.id), w
 	}
-	if b.missed = nil; len(b.queue) == 0 {
+	if b.queue, b.missed = append(again, b.queue...), nil; len(b.queue) == 0 {
 		delete(b.server.borrowers, b.peer)
 	}
 	return len(b.queue) > 0

@@ -190,6 +190,7 @@ func TestObjectGoesWhenItsTimeIsUp(t *testing.T) {
 		w.files(2) // though 1 was used after 0, and there is room
 		inUse.Close()
 		time.Sleep(2 * tendEvery)
+		synctest.Wait()
 		if w.files(1); w.open != 0 {
 			t.Errorf("%d idle origins are still open", w.open)
 		}

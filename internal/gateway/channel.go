@@ -92,6 +92,7 @@ func (s *Server) dropUnserved(channels []*channel) {
 // standing is what each request needs of the ledger, good until its next block.
 type standing struct {
 	stale    <-chan struct{}
+	height   bond.Height
 	public   bool
 	operator bool     // this node's account operates a distributor's bucket
 	mine     sync.Map // the roots that were found to be in the buckets that it serves
@@ -106,7 +107,7 @@ func (c *channel) standing() *standing {
 			return last
 		}
 	}
-	now := &standing{stale: c.Ledger.Changed()}
+	now := &standing{stale: c.Ledger.Changed(), height: c.Ledger.Head().Height}
 	view := c.Ledger.View()
 	state, _ := view.Channel() // a ledger that cannot be read is private
 	now.public = state.Settings.PublicReads
@@ -133,6 +134,9 @@ func (c *channel) sync(ctx context.Context) {
 	if stream.Sleep(ctx, time.Until(time.Unix(0, c.synced.Load()).Add(syncSpacing))) {
 		c.Ledger.Sync(ctx)
 		c.synced.Store(time.Now().UnixNano())
+		if last := c.last.Load(); last != nil && last.height != c.Ledger.Head().Height {
+			c.last.CompareAndSwap(last, nil) // a block shows a moment before Changed tells of it
+		}
 	}
 }
 

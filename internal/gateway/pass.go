@@ -114,7 +114,9 @@ func (s *Server) checkPass(x *exchange, channels []*channel) (*checkedPass, erro
 // grant lets a request read on a channel: because of a pass, or else public-reads.
 type grant struct {
 	*channel
-	pass  *pass
+	pass *pass
+	// spare is a pass that was not needed, for should the channel become private meanwhile.
+	spare *pass
 	needs bond.Permission
 }
 
@@ -126,6 +128,9 @@ func (g grant) holds() error {
 		return nil
 	}
 	now := g.standing()
+	if !now.public && g.spare != nil {
+		g.pass = g.spare
+	}
 	switch {
 	case g.pass == nil && !now.public:
 		return errPrivate
@@ -159,7 +164,11 @@ func (s *Server) admit(x *exchange) ([]grant, error) {
 				c.sync(x.r.Context())
 			}
 			g := grant{channel: c, needs: needs}
-			if checked != nil && checked.channel == c && !c.standing().public {
+			switch {
+			case checked == nil || checked.channel != c:
+			case c.standing().public:
+				g.spare = &checked.pass
+			default:
 				g.pass = &checked.pass
 			}
 			if err := g.holds(); err == nil {

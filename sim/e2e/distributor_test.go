@@ -239,6 +239,7 @@ func TestDistributorServesItsBuckets(t *testing.T) {
 	wantURLs(t, lead, file.URI, far.url+route)
 	ok(t, download(far.url+route, 1, 1000))
 	must(t, lead, "channel", "set", "public-reads", "false")
+	eventually(t, "the channel is private there", func() bool { return ask(t, far.url+route).StatusCode == http.StatusUnauthorized })
 	ok(t, download(result[client.Link](t, lead, "link", file.URI).URL, 1, 1000))
 	if near.onDisk() != 0 || far.onDisk() == 0 {
 		t.Errorf("the caches have %d and %d bytes", near.onDisk(), far.onDisk())
