@@ -58,6 +58,7 @@ type Channel struct {
 	roster Roster
 	log    *slog.Logger
 	tasks  *tasks
+	opened chan struct{} // closed once the parts below are there
 
 	gate    *gate
 	book    *addressBook
@@ -95,11 +96,12 @@ func (h *Host) Channel(cfg ChannelConfig) (*Channel, error) {
 		return nil, fault.Invalid.Errorf("channel %s is already open on this host", cfg.ID)
 	}
 
-	c := &Channel{host: h, id: cfg.ID, roster: cfg.Roster, log: h.log.With("channel", cfg.ID), tasks: newTasks()}
+	c := &Channel{host: h, id: cfg.ID, roster: cfg.Roster, log: h.log.With("channel", cfg.ID), tasks: newTasks(), opened: make(chan struct{})}
 	c.gate = newGate(c)
 	if err := c.open(cfg.Dir, cmp.Or(cfg.recordLifetime, recordLifetime)); err != nil {
 		return nil, errors.Join(fmt.Errorf("open the network of channel %s: %w", cfg.ID, err), c.Close())
 	}
+	close(c.opened)
 	h.mu.Lock()
 	h.channels[cfg.ID] = c
 	h.mu.Unlock()

@@ -32,11 +32,21 @@ func (c *Channel) HandleOpen(name string, fn func(network.Stream)) {
 	c.serve(id, c.gate.forAnyone(id, fn))
 }
 
+// serve has fn get a protocol's streams, once the channel is whole: the DHT
+// and gossip set their handlers while they are still being made.
 func (c *Channel) serve(id protocol.ID, fn network.StreamHandler) {
 	c.host.mu.Lock()
 	defer c.host.mu.Unlock()
-	if c.tasks.ctx.Err() == nil {
-		c.host.handlers[id] = fn
+	if c.tasks.ctx.Err() != nil {
+		return
+	}
+	c.host.handlers[id] = func(s network.Stream) {
+		select {
+		case <-c.opened:
+			fn(s)
+		case <-c.tasks.ctx.Done():
+			_ = s.ResetWithError(network.StreamShutdown)
+		}
 	}
 }
 
