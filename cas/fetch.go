@@ -84,7 +84,10 @@ func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOption
 	}
 	held, _ := s.Stat(id) // what is not here is not damaged
 	f.room.mending = held.Damaged
-	object, err := f.run(ctx, id)
+	var object Object
+	if err = f.noteOwed(id); err == nil {
+		object, err = f.run(ctx, id)
+	}
 	if err = s.space.explain(err); err != nil && f.worthResuming(err) {
 		if flushErr := f.flush(); !errors.Is(err, ErrFull) {
 			err = errors.Join(err, flushErr)

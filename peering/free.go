@@ -27,6 +27,20 @@ func (s *Service) passAfterRemovals() {
 	}
 }
 
+// abandonUnowed drops what has arrived of objects whose bags moved on while
+// their copying was cut short. The ledger has no record of those, so no Removal comes.
+func (s *Service) abandonUnowed() error {
+	unfinished, err := s.store.Unfinished(s.channel)
+	for _, id := range unfinished {
+		owes, failed := s.ledger.View().Owes(s.self, id)
+		if failed == nil && !owes {
+			failed = s.store.Abandon(id, s.channel)
+		}
+		err = errors.Join(err, failed)
+	}
+	return err
+}
+
 // freeRemoved acts on this node's removals as they come.
 func (s *Service) freeRemoved(ctx context.Context) {
 	for delay := firstRetry; s.ledger.WaitCaughtUp(ctx); {

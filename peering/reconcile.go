@@ -130,8 +130,12 @@ func (s *Service) makePasses(ctx context.Context) {
 			least = sometime
 		}
 		var err error
-		if all, bags := s.duties.takePass(least); all {
-			err = s.queueDuties(ctx, bond.View.AllCommitments)
+		all, bags := s.duties.takePass(least)
+		if all || len(bags) > 0 {
+			err = s.abandonUnowed()
+		}
+		if all {
+			err = errors.Join(err, s.queueDuties(ctx, bond.View.AllCommitments))
 			rested = time.Now().Add(min(passRest*time.Since(began), lastRetry))
 		} else {
 			for bag := range bags {

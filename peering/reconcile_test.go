@@ -4,9 +4,12 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
@@ -111,4 +114,41 @@ func TestUnrecordedCopyIsFreedAfterOtherRemovals(t *testing.T) {
 	ok(t, errors.Join(err, other.settle(t.Context(), quickLane, stray.Object.CID)))
 	leave()
 	eventually(t, "the stray copy is freed", func() bool { return !other.stored(stray) })
+}
+
+// A copy that a kill cuts short is on no record, so no Removal comes for it.
+func TestUnfinishedCopyGoesWithItsBag(t *testing.T) {
+	w := newWorld(t, 2)
+	owner, other := w.providers[0], w.providers[1]
+	me, _ := owner.record(owner)
+	owner.submit(bond.UpdateBag{Bag: me.Bag, Replicas: new(bond.Replicas(1))})
+	owner.submit(bond.Assign{Bag: me.Bag, Buckets: []bond.BucketID{1}})
+	owed, wanted := owner.put(random(1, 3*mib), 1), owner.put(random(2, 3*mib), 1)
+	other.syncWith(owner)
+	for o, reason := range map[cas.Object]cas.Reason{owed: cas.Owed, wanted: cas.Own} {
+		ctx, cut := context.WithCancel(t.Context())
+		session := other.newSession(ctx, "", offering(other.commitment(o), []peer.ID{owner.self}), nil)
+		_, err := other.store.Fetch(ctx, session, o.CID, cas.FetchOptions{
+			Hold: other.hold(reason, "f"), MaxSize: -1, MaxDAGSize: -1,
+			Check: func(cas.Object) error { return errors.New("it was not cut short") },
+			Progress: func(done, _ int64) {
+				if done > 0 {
+					cut()
+				}
+			},
+		})
+		if session.close(); !errors.Is(err, context.Canceled) {
+			t.Fatal(err)
+		}
+	}
+	partial := func() int {
+		folders, err := filepath.Glob(filepath.Join(other.dir, "tmp", "fetch-*"))
+		ok(t, err)
+		return len(folders)
+	}
+	other.duties.passBag(me.Bag)
+	eventually(t, "only the user's own download is left to resume", func() bool { return partial() == 1 })
+	if left, err := other.store.Unfinished(other.channel); err != nil || len(left) > 0 {
+		t.Fatalf("%v is left: %v", left, err)
+	}
 }

@@ -87,6 +87,15 @@ func awaitCopies(t *testing.T, asker *proc.Node, files []kept, providers []*proc
 	defer func() {
 		if t.Failed() {
 			t.Logf("health: %+v", last)
+			for _, k := range files {
+				var on []string
+				for _, n := range k.holders(providers) {
+					on = append(on, n.ID)
+				}
+				if len(on) != want {
+					t.Logf("%s is on the disks of %v; the ledger has %s", k.CID, on, asker.Run(t.Context(), nil, "stat", k.URI).Stdout)
+				}
+			}
 		}
 	}()
 	poll(t, "every file has its copies", func() bool {
