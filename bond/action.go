@@ -80,6 +80,14 @@ func (SetOutlet) kind() actionKind          { return 60 }
 func (SetShares) kind() actionKind          { return 61 }
 func (FollowShares) kind() actionKind       { return 62 }
 func (Distribute) kind() actionKind         { return 63 }
+func (Vote) kind() actionKind               { return 64 }
+func (SetUploadRate) kind() actionKind      { return 65 }
+func (Reject) kind() actionKind             { return 66 }
+func (SetToken) kind() actionKind           { return 67 }
+func (Bill) kind() actionKind               { return 68 }
+func (SetCap) kind() actionKind             { return 69 }
+func (Blacklist) kind() actionKind          { return 70 }
+func (Decline) kind() actionKind            { return 71 }
 
 // decoders has the decoder of each action, under its kind.
 var decoders = tabulate(
@@ -146,6 +154,14 @@ var decoders = tabulate(
 	decoderOf[SetShares](),
 	decoderOf[FollowShares](),
 	decoderOf[Distribute](),
+	decoderOf[Vote](),
+	decoderOf[SetUploadRate](),
+	decoderOf[Reject](),
+	decoderOf[SetToken](),
+	decoderOf[Bill](),
+	decoderOf[SetCap](),
+	decoderOf[Blacklist](),
+	decoderOf[Decline](),
 )
 
 type decoder struct {

@@ -120,6 +120,9 @@ type Bag struct {
 
 	Distribution []FamilyBucketID `cbor:"13,keyasint,omitempty"` // ascending
 
+	Deposit Credit  `cbor:"14,keyasint,omitempty"` // it goes back to Payer when the bag is deleted
+	Payer   Account `cbor:"15,keyasint,omitzero"`
+
 	// Holders are the nodes of its buckets' operators that are active.
 	Holders []peer.ID `cbor:"-"`
 	// Copies is how many holders it should have, whether or not there are so many.

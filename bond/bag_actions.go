@@ -9,6 +9,7 @@ import (
 
 // CreateBag makes a project, group or service bag for its signer, under a name
 // that the signer's other bags do not have. A service's name goes to whoever asks first.
+// It costs the prices of a transaction and of a bag's deposit.
 type CreateBag struct {
 	Name     string   `cbor:"1,keyasint"`
 	Kind     BagKind  `cbor:"2,keyasint"`
@@ -41,7 +42,13 @@ func (a CreateBag) apply(l *ledger, m Member) error {
 			return fault.Refused.Errorf("service %s belongs to account %.12s: choose another name", a.Name, b.Owner)
 		}
 	}
-	l.newBag(a.Kind, a.Name, m.Account, a.Replicas)
+	deposit, err := l.chargeBag(m, a.Name)
+	if err != nil {
+		return err
+	}
+	b := need[Bag](l.state, keyBags.bag(l.newBag(a.Kind, a.Name, m.Account, a.Replicas)))
+	b.Deposit, b.Payer = deposit, m.Account
+	l.saveBag(b)
 	return nil
 }
 
@@ -203,6 +210,7 @@ func (l *ledger) dropBag(b Bag) {
 		l.undistribute(&b, l.familyBucket(b.Distribution[0]))
 	}
 	l.remove(keyBags.bag(b.ID))
+	l.refundBag(b)
 }
 
 // SetPolicy says how many holders new bags of a kind get. For a static kind,

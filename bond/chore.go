@@ -145,7 +145,7 @@ func (l *ledger) inherit(twin *Commitment, c Commitment) {
 	for _, node := range c.Accepted {
 		l.record(twin, node)
 	}
-	for _, node := range c.Damaged {
+	for _, node := range slices.Concat(c.Damaged, c.Withheld) {
 		if !slices.Contains(twin.keepers(), node) {
 			twin.Damaged = append(twin.Damaged, node)
 			put(l, l.keptBy(node).serial(twin.Serial), twin.Serial)
@@ -180,7 +180,7 @@ func (s *state) choreFor(c Commitment) (chore, bool) {
 	return work, selection.has(c.Serial)
 }
 
-// Delete takes the selected objects out of a bag, and refunds their deposits.
+// Delete takes the selected objects out of a bag, and refunds what they hold.
 // A writer of the bag signs it. Past the first few, they go over the next
 // blocks, while the bag has a Chore. It waits for a large move into or out of
 // the bag, unless all that it selects was committed after that move.

@@ -24,7 +24,7 @@ func without[T comparable](values []T, gone T) []T {
 
 // record notes that node has c whole. The caller saves c.
 func (l *ledger) record(c *Commitment, node peer.ID) {
-	if !slices.Contains(c.Accepted, node) {
+	if !slices.Contains(c.Accepted, node) && !slices.Contains(c.Withheld, node) {
 		c.Accepted, c.Damaged = append(c.Accepted, node), without(c.Damaged, node)
 		put(l, l.keptBy(node).serial(c.Serial), c.Serial)
 		l.endPending(c)
@@ -35,7 +35,7 @@ func (l *ledger) record(c *Commitment, node peer.ID) {
 // dismiss takes node off c's record, and gives it a Removal. The caller saves c.
 func (l *ledger) dismiss(c *Commitment, node peer.ID) {
 	if slices.Contains(c.keepers(), node) {
-		c.Accepted, c.Damaged = without(c.Accepted, node), without(c.Damaged, node)
+		c.Accepted, c.Damaged, c.Withheld = without(c.Accepted, node), without(c.Damaged, node), without(c.Withheld, node)
 		l.remove(l.keptBy(node).serial(c.Serial))
 	}
 	r := Removal{l.next(keyLastRemoval), c.Object.CID}
@@ -50,7 +50,8 @@ func (b Bag) copied(c Commitment) bool {
 
 // spare returns the nodes whose copies of c are no longer needed: they do not
 // hold its bag, and those that do have it in full number. A provider that is
-// suspended for missing data stays on record, to be audited on it.
+// suspended for missing data stays on record, to be audited on it. A copy
+// that is withheld serves no one, so it does not wait for the full number.
 func (s *state) spare(c Commitment, bag Bag) []peer.ID {
 	if !bag.copied(c) {
 		return nil
@@ -62,6 +63,8 @@ func (s *state) spare(c Commitment, bag Bag) []peer.ID {
 	return slices.DeleteFunc(c.keepers(), func(node peer.ID) bool {
 		if slices.Contains(bag.Holders, node) {
 			return true
+		} else if slices.Contains(c.Withheld, node) {
+			return false
 		}
 		m, _ := s.byNode(node)
 		return m.Suspension.Cause == Cause(MissingData) || short && m.Leaving != LeavingShort
@@ -78,6 +81,9 @@ func (cache bagCache) get(s *state, id BagID) Bag {
 	return cache[id]
 }
 
+// of returns c's bag, with the holders that c has.
+func (cache bagCache) of(s *state, c Commitment) Bag { return s.placed(c, cache.get(s, c.Bag)) }
+
 // saveTrimmed saves c without its spare copies. That is safe only when a holder
 // has just accepted it: the other acceptances may be of disks that are lost.
 func (l *ledger) saveTrimmed(c Commitment, bag Bag) {
@@ -91,7 +97,7 @@ func (l *ledger) saveTrimmed(c Commitment, bag Bag) {
 func (s *state) keepsAny(m Member, matches func(Commitment, Bag) bool) (Commitment, bool) {
 	bags := bagCache{}
 	for n := range each[Serial](s, s.keptBy(m.Node)) {
-		if c := s.commitment(n); matches(c, bags.get(s, c.Bag)) {
+		if c := s.commitment(n); matches(c, bags.of(s, c)) {
 			return c, true
 		}
 	}
@@ -116,14 +122,22 @@ type Copy struct {
 // bag may have moved on meanwhile, from a provider that is out of the active
 // set unless the object is pending, and from any node that had the object
 // damaged. Where it does not count, or the commitment is gone, the node gets a Removal.
+//
+// An active provider settles an upload with a Receipt for a copy that it accepts
+// here. Only the first counts. An upload that all its holders have, and that
+// none has settled, is free.
 type Accept struct {
-	Node   peer.ID `cbor:"1,keyasint"`
-	Copies []Copy  `cbor:"2,keyasint"`
+	Node     peer.ID   `cbor:"1,keyasint"`
+	Copies   []Copy    `cbor:"2,keyasint"`
+	Receipts []Receipt `cbor:"3,keyasint,omitempty"`
 }
 
 func (a Accept) check() error {
 	if err := checkBatch(len(a.Copies)); err != nil {
 		return err
+	}
+	if len(a.Receipts) > len(a.Copies) {
+		return fault.Invalid.Errorf("there are %d receipts for %d copies", len(a.Receipts), len(a.Copies))
 	}
 	for _, c := range a.Copies {
 		if err := checkCID(c.CID); err != nil {
@@ -141,7 +155,10 @@ func (a Accept) apply(l *ledger, m Member) error {
 		return activeOnly(m, "accept an object")
 	}
 	last, _ := get[Serial](l.state, keyLastSerial)
-	bags := bagCache{}
+	bags, received := bagCache{}, map[Serial]uint64{}
+	for _, r := range a.Receipts {
+		received[r.Serial] = r.Bytes
+	}
 	for _, named := range a.Copies {
 		switch c, ok := l.findSerial(named.Serial); {
 		case named.Serial == 0 || named.Serial > last || ok && c.Object.CID != named.CID:
@@ -149,10 +166,18 @@ func (a Accept) apply(l *ledger, m Member) error {
 		case !ok:
 			c.Object.CID = named.CID
 			l.dismiss(&c, a.Node)
-		case slices.Contains(c.Accepted, a.Node):
+		case slices.Contains(c.Accepted, a.Node), slices.Contains(c.Withheld, a.Node):
+		case slices.Contains(c.Declined, a.Node):
+			l.dismiss(&c, a.Node)
 		case m.State == StateActive || m.waiting() && !c.Pending() || slices.Contains(c.Damaged, a.Node):
 			l.record(&c, a.Node)
-			if bag := bags.get(l.state, c.Bag); slices.Contains(bag.Holders, a.Node) {
+			bag := bags.of(l.state, c)
+			if bytes, ok := received[c.Serial]; ok && m.State == StateActive {
+				l.settleUpload(&c, m, bytes)
+			} else if bag.copied(c) {
+				l.settleUpload(&c, Member{}, 0)
+			}
+			if slices.Contains(bag.Holders, a.Node) {
 				l.saveTrimmed(c, bag)
 			} else {
 				l.saveCommitment(c)
@@ -197,6 +222,8 @@ func (a Disclaim) apply(l *ledger, m Member) error {
 // such as by fewer replicas. The signer first has the holders confirm theirs.
 type Shed struct {
 	Serials []Serial `cbor:"1,keyasint"`
+	// Erase also dismisses a withheld copy that is not spare, though it may be the last.
+	Erase bool `cbor:"2,keyasint,omitempty"`
 }
 
 func (a Shed) check() error { return checkBatch(len(a.Serials)) }
@@ -204,7 +231,8 @@ func (a Shed) check() error { return checkBatch(len(a.Serials)) }
 func (a Shed) apply(l *ledger, m Member) error {
 	bags := bagCache{}
 	for _, n := range a.Serials {
-		if c, ok := l.findSerial(n); ok && slices.Contains(l.spare(c, bags.get(l.state, c.Bag)), m.Node) {
+		c, ok := l.findSerial(n)
+		if ok && (a.Erase && slices.Contains(c.Withheld, m.Node) || slices.Contains(l.spare(c, bags.of(l.state, c)), m.Node)) {
 			l.dismiss(&c, m.Node)
 			l.saveCommitment(c)
 		}

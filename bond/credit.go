@@ -38,15 +38,7 @@ func (l *ledger) issue(m *Member, amount Credit) error {
 	}
 	l.channel.Issued += amount
 	l.saveChannel()
-	m.Credit = l.sum(m.Credit, amount)
-	return nil
-}
-
-func (m *Member) pay(amount Credit, what string) error {
-	if m.Credit < amount {
-		return fault.Refused.Errorf("the %s takes %d credit and the account has %d: ask the channel's owner for more", what, amount, m.Credit)
-	}
-	m.Credit -= amount
+	l.book(m, entry(OnIssue, Line{For: ForCredit, Received: amount}))
 	return nil
 }
 
@@ -72,7 +64,7 @@ func (a PostBond) apply(l *ledger, m Member) error {
 }
 
 func (l *ledger) post(m *Member, amount Credit) error {
-	if err := m.pay(amount, "bond"); err != nil {
+	if err := l.pay(m, entry(OnBond, Line{For: ForBond, Paid: amount}), "bond"); err != nil {
 		return err
 	}
 	m.Bond = l.sum(m.Bond, amount)
@@ -94,7 +86,7 @@ func (WithdrawBond) apply(l *ledger, m Member) error {
 	case m.Bond == 0:
 		return fault.Refused.Errorf("the account has no bond to withdraw")
 	}
-	if c, ok := l.keepsAny(m, func(c Commitment, b Bag) bool { return slices.Contains(c.Accepted, m.Node) && !b.copied(c) }); ok {
+	if c, ok := l.keepsAny(m, func(c Commitment, b Bag) bool { return !slices.Contains(c.Damaged, m.Node) && !b.copied(c) }); ok {
 		return fault.Refused.Errorf("this node has objects that their new holders still lack, such as %s: let it run until they are copied", c.Object.CID)
 	}
 	if m.waiting() {
@@ -145,7 +137,7 @@ func (l *ledger) unlockIfFree(a Account) {
 	if !l.ended(m.Unlocks) || len(list[OpenReport](l.state, keyReports.id(a))) > 0 {
 		return
 	}
-	m.Credit = l.sum(m.Credit, m.Unbonding)
+	l.book(&m, entry(OnBond, Line{For: ForBond, Received: m.Unbonding}))
 	l.endUnbonding(&m)
 	l.save(m)
 }

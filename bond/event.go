@@ -19,10 +19,12 @@ const (
 	Committed        EventKind = "committed"         // Node (the upload key), Bag, CID, Serial
 	Accepted         EventKind = "accepted"          // Node (the holder), Bag, CID, Serial
 	Disclaimed       EventKind = "disclaimed"        // the same
+	Declined         EventKind = "declined"          // the same; also when that is lifted
 	Dismissed        EventKind = "dismissed"         // Node, which has a new Removal, and CID
 	Moved            EventKind = "moved"             // Bag (the new one), CID, Serial
 	Deleted          EventKind = "deleted"           // Bag, CID, Serial; also when it expired
 	NameChanged      EventKind = "name-changed"      // Bag (the service), CID unless the name is gone
+	BlacklistChanged EventKind = "blacklist-changed" // Account, which is ChannelList for the channel's
 	FeedRegistered   EventKind = "feed-registered"   // Account, Bag
 	Reported         EventKind = "reported"          // Account, Node (the accused), By, Report, CID (the root), Count, Needed
 	Burned           EventKind = "burned"            // Account, Node, Amount, Count, Needed

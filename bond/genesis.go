@@ -70,12 +70,14 @@ func Init(s Store, g Genesis) error {
 	}
 	l.channel = Channel{
 		Version: Version, ID: g.ID(), Name: g.Name, Owner: g.Owner, Settings: g.Settings,
-		Issued: g.Settings.InviteCredit, Senior: g.Owner,
+		Senior: g.Owner,
 	}
-	l.saveChannel()
-	owner := Member{
-		Account: g.Owner, Role: RoleProvider, Addrs: g.Addrs,
-		Credit: g.Settings.InviteCredit - g.Settings.ProviderBond, Bond: g.Settings.ProviderBond,
+	owner := Member{Account: g.Owner, Role: RoleProvider, Addrs: g.Addrs, Cap: g.Settings.DownloadCap}
+	if err := l.issue(&owner, g.Settings.InviteCredit); err != nil {
+		return err
+	}
+	if err := l.post(&owner, g.Settings.ProviderBond); err != nil {
+		return err
 	}
 	if err := l.bind(&owner, g.Node, g.Validator); err != nil {
 		return err

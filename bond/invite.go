@@ -111,9 +111,9 @@ func (a Join) apply(l *ledger, signer Member) error {
 	}
 	l.emit(Event{Kind: Joined, Account: m.Account, Node: m.Node})
 	if !known {
-		m.Bag = l.newBag(MemberBag, firstBagName, m.Account, DefaultReplicas)
+		m.Bag, m.Cap = l.newBag(MemberBag, firstBagName, m.Account, DefaultReplicas), l.channel.Settings.DownloadCap
 	}
-	put(l, keyMembers.id(m.Account), m)
+	l.keep(m)
 	return nil
 }
 

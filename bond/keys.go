@@ -17,6 +17,7 @@ const (
 	keyChannel key = "C" // Channel
 	keyRound   key = "P" // round, while one is under way
 	keyCramped key = "V" // while a voucher keeps a bag short of holders: whether room was freed since
+	keySpent   key = "X" // Credit: the fees that were burned
 
 	// The last number given to each of these, as a uint64.
 	keyLastBag          key = "B"
@@ -49,6 +50,16 @@ const (
 	keyRemovals    key = "r" // node, ID: Removal
 	keyChores      key = "j" // ID: chore
 	keySelections  key = "q" // a chore's ID: Selection
+
+	keyEntries key = "E" // account, number: Entry
+	keyBallots key = "Q" // price, voter: Ballot
+	keyTokens  key = "T" // account, hash: Grant
+	keyTabs    key = "I" // account, provider: Tab
+
+	keyLists      key = "0" // list: ListState
+	keyListed     key = "1" // list, multihash, SHA-1: Listed
+	keyListedSHA1 key = "2" // list, SHA-1, multihash: Listed, if it has a SHA-1
+	keyDeclined   key = "3" // serial: Serial, while some node declines it
 
 	keyServices key = "W" // name: BagID
 	keyNames    key = "o" // a service's bag, path: Name

@@ -10,9 +10,12 @@ import (
 
 // save writes m's record and tells of the change.
 func (l *ledger) save(m Member) {
-	put(l, keyMembers.id(m.Account), m)
+	l.keep(m)
 	l.emit(Event{Kind: MemberChanged, Account: m.Account, Node: m.Node})
 }
+
+// keep writes m's record after a change on which no node has to act.
+func (l *ledger) keep(m Member) { put(l, keyMembers.id(m.Account), m) }
 
 // setState is the one way to change a member's state, and keeps its role and
 // the indexes in step. It reports whether m left the active set. The caller
@@ -38,7 +41,7 @@ func (l *ledger) setState(m *Member, to State) (left bool) {
 	case m.waiting():
 		put(l, keyWaiting.id(m.Account), m.Account)
 	case m.Role == RoleProvider:
-		m.Role, m.Full = RoleMember, false
+		m.Role, m.Full, m.URL, m.UploadRate = RoleMember, false, "", nil
 		for _, b := range l.bucketsOf(m.Account) {
 			l.vacate(b)
 		}
@@ -57,7 +60,8 @@ func (s *state) findMember(a Account) (Member, error) {
 	return m, nil
 }
 
-// Recover moves the signer's account to a new node and retires the old one.
+// Recover moves the signer's account to a new node and retires the old one,
+// and with it the token for reading.
 // A provider becomes a candidate again, and keeps its bond. Naming the keys
 // that the account has already changes nothing.
 type Recover struct {
@@ -79,6 +83,7 @@ func (a Recover) apply(l *ledger, m Member) error {
 	if err := l.bind(&m, a.Node.Node, a.Node.Validator); err != nil {
 		return err
 	}
+	l.endReading(&m)
 	left := m.Role == RoleProvider && l.setState(&m, StateCandidate)
 	l.save(m)
 	l.settle(left)
@@ -132,11 +137,14 @@ func (l *ledger) expel(m Member, force bool) error {
 		return fault.Refused.Errorf("the owner cannot leave its channel")
 	}
 	if !force {
-		if c, ok := l.keepsAny(m, func(c Commitment, _ Bag) bool { return slices.Equal(c.Accepted, []peer.ID{m.Node}) }); ok {
+		if c, ok := l.keepsAny(m, func(c Commitment, _ Bag) bool {
+			return !slices.Contains(c.Damaged, m.Node) && len(without(c.Accepted, m.Node)) == 0
+		}); ok {
 			return fault.Refused.Errorf("its node has the only copy of some objects, such as %s: let it run until they are copied, or give them up with --force", c.Object.CID)
 		}
 	}
 	l.setState(&m, StateRemoved)
+	l.endReading(&m)
 	m.Addrs = nil
 	if m.Bond > 0 {
 		l.withdraw(&m)

@@ -74,7 +74,8 @@ func (s *state) distributing(bag BagID) (buckets []FamilyBucket, _ error) {
 // publicURL stands in for a URL parser, as what those accept changes with their version.
 var publicURL = regexp.MustCompile(`^https?://([a-z0-9.-]+|\[[0-9a-f]*:[0-9a-f]*:[0-9a-f:.]*\])(?::([1-9][0-9]*))?((?:/[A-Za-z0-9._~-]+)*)$`)
 
-func checkURL(url string) error {
+// CheckURL returns fault.Invalid unless the ledger takes url as that of a gateway.
+func CheckURL(url string) error {
 	if parts := publicURL.FindStringSubmatch(url); parts != nil && len(url) <= maxURL {
 		host, port, path := parts[1], parts[2], parts[3]
 		_, err := strconv.ParseUint("0"+port, 10, 16)
@@ -97,7 +98,7 @@ func (a SetOutlet) check() error {
 	if a.URL == nil {
 		return nil
 	}
-	return checkURL(*a.URL)
+	return CheckURL(*a.URL)
 }
 
 func (a SetOutlet) apply(l *ledger, m Member) error {

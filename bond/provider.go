@@ -6,19 +6,28 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-// Announce replaces the multiaddrs at which the signer, a provider, is reached.
+// Announce replaces the multiaddrs at which the signer, a provider, is reached,
+// and the URL at which its gateway takes uploads.
 type Announce struct {
 	Addrs []string `cbor:"1,keyasint,omitempty"`
+	URL   string   `cbor:"2,keyasint,omitempty"`
 }
 
-func (a Announce) check() error { return checkAddrs(a.Addrs) }
+func (a Announce) check() error {
+	if a.URL != "" {
+		if err := CheckURL(a.URL); err != nil {
+			return err
+		}
+	}
+	return checkAddrs(a.Addrs)
+}
 
 func (a Announce) apply(l *ledger, m Member) error {
 	if m.Role != RoleProvider {
 		return fault.Refused.Errorf("only a provider announces its addresses, and this account is a %s", m.Role)
 	}
-	if !slices.Equal(m.Addrs, a.Addrs) {
-		m.Addrs = a.Addrs
+	if !slices.Equal(m.Addrs, a.Addrs) || m.URL != a.URL {
+		m.Addrs, m.URL = a.Addrs, a.URL
 		l.save(m)
 	}
 	return nil

@@ -45,9 +45,14 @@ type Member struct {
 	Leaving     Leaving      `cbor:"19,keyasint,omitempty"`
 	Full        bool         `cbor:"20,keyasint,omitempty"` // it says that it has no room
 
-	URL         string `cbor:"21,keyasint,omitempty"` // of a distributor's gateway
+	URL         string `cbor:"21,keyasint,omitempty"` // of a distributor's or a provider's gateway
 	Live        bool   `cbor:"22,keyasint,omitempty"` // it says that readers may be sent there
 	Distributed bool   `cbor:"23,keyasint,omitempty"` // it has been a distributor
+
+	UploadRate *Credit   `cbor:"24,keyasint,omitempty"` // a provider's own price for a byte
+	Cap        Credit    `cbor:"25,keyasint,omitempty"` // the most that one provider can bill it in a day
+	Token      TokenHash `cbor:"26,keyasint,omitzero"`  // with which it reads
+	Entries    uint64    `cbor:"27,keyasint,omitempty"` // the number of the last in its statement
 }
 
 // waiting reports whether m is a provider outside the active set.

@@ -15,7 +15,7 @@ type Settings struct {
 	MinBond       Credit        `cbor:"1,keyasint"` // the least bond of any source
 	ProviderBond  Credit        `cbor:"2,keyasint"` // the least bond with which a provider becomes active
 	BandwidthRate Credit        `cbor:"3,keyasint"` // a source's bond for each byte and active provider
-	StorageRate   Credit        `cbor:"4,keyasint"` // the deposit for each byte
+	DownloadCap   Credit        `cbor:"4,keyasint"` // the Cap with which an account starts
 	InviteCredit  Credit        `cbor:"5,keyasint"` // what an invite carries by default
 	ReportWindow  time.Duration `cbor:"6,keyasint"`
 	UnbondPeriod  time.Duration `cbor:"7,keyasint"` // always longer than ReportWindow
@@ -28,14 +28,16 @@ type Settings struct {
 	KeepBlocks    int           `cbor:"14,keyasint"` // how many of the latest blocks a node keeps
 
 	DistributorBond Credit `cbor:"15,keyasint"` // the least bond with which a distributor gets readers
+
+	Prices Prices `cbor:"16,keyasint"` // which the providers change, and not the owner
 }
 
-// DefaultSettings let each member store about 100 TB.
+// DefaultSettings let each member store about 300 TB.
 func DefaultSettings() Settings {
 	return Settings{
-		MinBond: 1e6, ProviderBond: 1e12, BandwidthRate: 1, StorageRate: 1, InviteCredit: 1e14,
+		MinBond: 1e6, ProviderBond: 1e12, BandwidthRate: 1, DownloadCap: 1e13, InviteCredit: 1e15,
 		ReportWindow: day, UnbondPeriod: 14 * day, OfflineGrace: day, Replicas: 3, CacheSize: 10 << 30,
-		UploadExpiry: day, KeepBlocks: 10_000, DistributorBond: 1e10,
+		UploadExpiry: day, KeepBlocks: 10_000, DistributorBond: 1e10, Prices: defaultPrices(),
 	}
 }
 
@@ -54,7 +56,7 @@ func (s *Settings) fields() []setting {
 		ranged("provider-bond", &s.ProviderBond, 1, maxCredit, ParseCredit, formatCredit),
 		ranged("distributor-bond", &s.DistributorBond, 1, maxCredit, ParseCredit, formatCredit),
 		ranged("bandwidth-rate", &s.BandwidthRate, 0, maxCredit, ParseCredit, formatCredit),
-		ranged("storage-rate", &s.StorageRate, 0, maxCredit, ParseCredit, formatCredit),
+		ranged("download-cap", &s.DownloadCap, 0, maxCredit, ParseCredit, formatCredit),
 		ranged("invite-credit", &s.InviteCredit, 0, maxCredit, ParseCredit, formatCredit),
 		ranged("report-window", &s.ReportWindow, minPeriod, maxPeriod, ParseDuration, formatDuration),
 		ranged("unbond-period", &s.UnbondPeriod, minPeriod, maxPeriod, ParseDuration, formatDuration),
@@ -117,7 +119,10 @@ func into[T any](field *T, parse func(string) (T, error)) func(string) error {
 // With returns s with one setting changed. It takes the key and the value as
 // people type them. Errors are fault.Invalid, and return s as it was.
 func (s Settings) With(key, value string) (Settings, error) {
-	name := strings.Join(strings.Fields(strings.ReplaceAll(strings.ToLower(key), "_", " ")), "-")
+	name := settingName(key)
+	if Price(name).check() == nil {
+		return s, fault.Invalid.Errorf("%s is a price, which two thirds of the providers change: see `surety rates propose`", name)
+	}
 	changed := s
 	var known []string
 	for _, f := range changed.fields() {
@@ -134,6 +139,10 @@ func (s Settings) With(key, value string) (Settings, error) {
 		return changed, nil
 	}
 	return s, fault.Invalid.Errorf("%.80q is no setting: use one of %s", key, strings.Join(known, ", "))
+}
+
+func settingName(typed string) string {
+	return strings.Join(strings.Fields(strings.ReplaceAll(strings.ToLower(typed), "_", " ")), "-")
 }
 
 // Values returns every setting by its key, in a form that With accepts.
@@ -155,7 +164,7 @@ func (s Settings) check() error {
 		return fault.Invalid.Errorf("unbond-period (%s) must be longer than report-window (%s): change the other one first",
 			formatDuration(s.UnbondPeriod), formatDuration(s.ReportWindow))
 	}
-	return nil
+	return s.Prices.check()
 }
 
 // Set changes a setting, as [Settings.With] does. Only the owner signs it.

@@ -43,9 +43,9 @@ func readList[T any](v View, prefix key) ([]T, error) {
 }
 
 // readIndex returns what each entry under prefix leads to.
-func readIndex[Entry, T any](v View, prefix key, follow func(*state, Entry) T) ([]T, error) {
+func readIndex[Index, T any](v View, prefix key, follow func(*state, Index) T) ([]T, error) {
 	return read(v, func(s *state) (records []T) {
-		for _, e := range list[Entry](s, prefix) {
+		for _, e := range list[Index](s, prefix) {
 			records = append(records, follow(s, e))
 		}
 		return records

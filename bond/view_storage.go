@@ -14,10 +14,14 @@ import (
 )
 
 // walk yields what each record under prefix leads to, from within one Scan. An error ends it.
-func walk[Entry, T any](v View, prefix func(*state) key, from uint64, follow func(*state, Entry) T) iter.Seq2[T, error] {
+func walk[Index, T any](v View, prefix func(*state) key, from uint64, follow func(*state, Index) T) iter.Seq2[T, error] {
+	return walkFrom(v, prefix, key("").number(from), follow)
+}
+
+func walkFrom[Index, T any](v View, prefix func(*state) key, from key, follow func(*state, Index) T) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		s := &state{r: v.r}
-		for e := range eachFrom[Entry](s, prefix(s), key("").number(from)) {
+		for e := range eachFrom[Index](s, prefix(s), from) {
 			if record := follow(s, e); s.err == nil && !yield(record, nil) {
 				return
 			}
@@ -150,12 +154,12 @@ func (v View) AllCommitments(from Serial) iter.Seq2[Commitment, error] {
 	return walk(v, keyCommitments.fixed, uint64(from), (*state).withoutVoid)
 }
 
-// KeptBy yields, from a serial on, the objects that have node as Accepted or Damaged.
+// KeptBy yields, from a serial on, the objects that have node as Accepted, Damaged or Withheld.
 func (v View) KeptBy(node peer.ID, from Serial) iter.Seq2[Commitment, error] {
 	return walk(v, func(s *state) key { return s.keptBy(node) }, uint64(from), (*state).commitment)
 }
 
-// Spare returns the nodes that may Shed their copies of c, which lies in bag.
+// Spare returns the nodes that may Shed their copies of c, whose bag is as Placed gives it.
 func (v View) Spare(c Commitment, bag Bag) ([]peer.ID, error) {
 	return read(v, func(s *state) []peer.ID { return s.spare(c, bag) })
 }
@@ -178,7 +182,7 @@ func (v View) BySHA1(h cas.SHA1) ([]Commitment, error) {
 func (v View) Owes(node peer.ID, id cid.Cid) (bool, error) {
 	return read(v, func(s *state) bool {
 		for n := range each[Serial](s, keyByCID.cid(id)) {
-			if c := s.commitment(n); slices.Contains(c.keepers(), node) || slices.Contains(s.bag(c.Bag).Holders, node) {
+			if c := s.commitment(n); slices.Contains(c.keepers(), node) || slices.Contains(s.placed(c, s.bag(c.Bag)).Holders, node) {
 				return true
 			}
 		}

@@ -195,12 +195,15 @@ func piped(ctx context.Context, write func(context.Context, io.Writer) error) (_
 	}
 }
 
+// ErrOversize is in the chain of the fault.Refused of a fetch that passes MaxSize or MaxDAGSize.
+var ErrOversize = errors.New("the content is too large")
+
 func (o FetchOptions) within(size, dagSize int64) error {
 	if o.MaxSize >= 0 && size > o.MaxSize {
-		return fault.Refused.Errorf("the content has at least %d bytes, and %d are allowed", size, o.MaxSize)
+		return fault.Refused.Errorf("%w: it has at least %d bytes, and %d are allowed", ErrOversize, size, o.MaxSize)
 	}
 	if o.MaxDAGSize >= 0 && dagSize > o.MaxDAGSize {
-		return fault.Refused.Errorf("the content's blocks have at least %d bytes, and %d are allowed", dagSize, o.MaxDAGSize)
+		return fault.Refused.Errorf("%w: its blocks have at least %d bytes, and %d are allowed", ErrOversize, dagSize, o.MaxDAGSize)
 	}
 	return nil
 }

@@ -23,12 +23,13 @@ type PutOptions struct {
 	Bag   string // a bag's name or number; by default the account's first
 	CAR   bool   // the input is a CAR file: store the DAG in it
 	Root  string // the CID of that DAG; by default the file's one root
+	Cap   uint64 // the most that its bandwidth may cost; by default twice what is paid for it in advance
 }
 
 func (o PutOptions) query() url.Values {
 	return url.Values{
 		"local": {strconv.FormatBool(o.Local)}, "name": {o.Name}, "bag": {o.Bag},
-		"car": {strconv.FormatBool(o.CAR)}, "root": {o.Root},
+		"car": {strconv.FormatBool(o.CAR)}, "root": {o.Root}, "cap": {strconv.FormatUint(o.Cap, 10)},
 	}
 }
 

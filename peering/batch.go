@@ -26,20 +26,26 @@ const (
 type batcher[T any] struct {
 	action   func([]T) bond.Action
 	waiting  chan batched[T]
-	underWay *sync.Map // the items that wait or are being submitted
+	underWay *sync.Map // the items that wait or are being submitted, and whether each was asked for again
 	// yieldsTo, if set, is underWay of a quicker batcher of the same action.
 	yieldsTo *sync.Map
 }
 
 // claim reports whether item is not under way yet, and marks it so.
 func (b batcher[T]) claim(item T) bool {
-	if b.yieldsTo != nil {
-		if _, elsewhere := b.yieldsTo.Load(item); elsewhere {
-			return false
+	for b.yieldsTo == nil || !askAgain(b.yieldsTo, item) {
+		if _, already := b.underWay.LoadOrStore(item, false); !already {
+			return true
+		} else if askAgain(b.underWay, item) {
+			break
 		}
 	}
-	_, already := b.underWay.LoadOrStore(item, true)
-	return !already
+	return false
+}
+
+// askAgain marks an item that is under way, and reports whether it is.
+func askAgain[T any](underWay *sync.Map, item T) bool {
+	return underWay.CompareAndSwap(item, false, true) || underWay.CompareAndSwap(item, true, true)
 }
 
 type batched[T any] struct {
@@ -105,7 +111,9 @@ type statements struct {
 }
 
 func (s *Service) newStatements() statements {
-	accept := func(copies []bond.Copy) bond.Action { return bond.Accept{Node: s.self, Copies: copies} }
+	accept := func(copies []bond.Copy) bond.Action {
+		return bond.Accept{Node: s.self, Copies: copies, Receipts: s.receipts.of(copies)}
+	}
 	uploaded, copied := newBatcher(accept), newBatcher(accept)
 	copied.yieldsTo = uploaded.underWay
 	return statements{
@@ -117,16 +125,19 @@ func (s *Service) newStatements() statements {
 }
 
 // tell queues a statement about a job's object. Nothing frees the object until
-// the ledger has answered, and if that fails, the object is looked at again.
+// the ledger has answered, and if that fails, the object is looked at again. So
+// it is if the statement was due once more meanwhile, for a later state of the ledger.
 func tell[T comparable](ctx context.Context, s *Service, b batcher[T], j *job, item T) {
 	if !b.claim(item) {
 		return
 	}
 	_, leave := s.jobs.join(j.id)
 	b.add(ctx, item, func(err error) {
-		b.underWay.Delete(item)
+		again, _ := b.underWay.LoadAndDelete(item)
 		if leave(); err != nil {
 			s.duties.postpone(j.id, err)
+		} else if again == true {
+			s.duties.add(quickLane, j.id)
 		}
 	})
 }

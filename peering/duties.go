@@ -52,9 +52,9 @@ const (
 
 // setback is why an object is not yet in order, and when it is tried next.
 type setback struct {
-	err   error
-	delay time.Duration
-	due   time.Time
+	err     error
+	delay   time.Duration
+	at, due time.Time
 }
 
 func newDuties() *duties {
@@ -106,14 +106,18 @@ func (d *duties) postpone(id cid.Cid, err error) (fresh bool) {
 		return false
 	}
 	delay := min(max(2*last.delay, firstRetry), lastRetry)
-	d.stuck[id] = setback{err, delay, time.Now().Add(delay)}
+	d.stuck[id] = setback{err, delay, time.Now(), time.Now().Add(delay)}
 	return !known || last.err.Error() != err.Error()
 }
 
-func (d *duties) done(id cid.Cid) {
+// done ends the retries of an object that was found in order, unless another
+// try has failed since that one began.
+func (d *duties) done(id cid.Cid, began time.Time) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	delete(d.stuck, id)
+	if !d.stuck[id].at.After(began) {
+		delete(d.stuck, id)
+	}
 }
 
 // trouble returns why the last try at an object failed, if it did.

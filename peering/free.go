@@ -101,7 +101,7 @@ func (s *Service) free(removals []bond.Removal) (done []uint64, _ error) {
 		seized[r.CID], done = true, append(done, r.ID)
 	}
 	var unwanted []cid.Cid
-	view := s.ledger.View()
+	began, view := time.Now(), s.ledger.View()
 	for id := range seized {
 		if owes, err := view.Owes(s.self, id); err != nil {
 			return nil, err
@@ -112,7 +112,7 @@ func (s *Service) free(removals []bond.Removal) (done []uint64, _ error) {
 				}
 			}
 			unwanted = append(unwanted, id)
-			s.duties.done(id)
+			s.duties.done(id, began)
 		}
 	}
 	return done, s.ReleaseAll(unwanted, cas.Owed)

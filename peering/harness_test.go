@@ -253,7 +253,7 @@ func (n *testNode) keep(data []byte) cas.Object {
 }
 
 func (n *testNode) upload(o cas.Object) ([]peer.ID, error) {
-	holders, err := n.Upload(n.t.Context(), 0, []bond.Item{{Object: o, Label: "f"}}, func(int, int64, int64) {})
+	holders, err := n.Upload(n.t.Context(), bond.Commit{Items: []bond.Item{{Object: o, Label: "f"}}}, func(int, int64, int64) {})
 	if err != nil {
 		return nil, err
 	}

@@ -82,6 +82,9 @@ func (s *Service) takeOffer(ctx context.Context, conn *stream.Conn, o offer, job
 	if err != nil {
 		return err
 	}
+	if len(o.Liaison) == 0 && c.Pending() {
+		s.receipts.add(c.Serial, 0)
+	}
 	return s.keepUpload(ctx, job, c, func() error { return s.pullOffered(ctx, job, c, o, conn) })
 }
 
@@ -107,7 +110,7 @@ func (s *Service) offered(p peer.ID, o offer) (bond.Commitment, error) {
 	} else if err != nil {
 		return c, err
 	}
-	bag, err := view.Bag(c.Bag)
+	bag, err := s.newBagCache().of(c)
 	from := cmp.Or(peer.ID(o.From), p)
 	switch m, _ := registrant(view, from); {
 	case err != nil:

@@ -1,6 +1,7 @@
 package peering
 
 import (
+	"context"
 	"errors"
 	"io"
 
@@ -71,6 +72,10 @@ func (l lender) Lend(w io.Writer, p peer.ID, id cid.Cid, header func(size int) [
 			l.log.Debug("withheld a block that is damaged or has changed", "root", root, "err", err)
 		}
 		return false, nil
+	}
+	if l.tollFor(p)(context.TODO(), len(block.Bytes())) != nil {
+		block.Release()
+		return false, nil // Bitswap has no way to say why
 	}
 	return true, l.sendBlock(w, p, stored, block, header)
 }

@@ -34,7 +34,7 @@ func (n *testNode) register(p *ipfsPeer) {
 }
 
 func (n *testNode) uploadFrom(p *ipfsPeer, o cas.Object) ([][]peer.ID, error) {
-	return n.UploadFrom(n.t.Context(), p.ID(), 0, []bond.Item{{Object: o}}, func(int, int64, int64) {})
+	return n.Upload(n.t.Context(), bond.Commit{Items: []bond.Item{{Object: o}}, Source: p.ID()}, func(int, int64, int64) {})
 }
 
 func TestLendingToIPFS(t *testing.T) {

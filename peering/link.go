@@ -172,7 +172,7 @@ func (l *link) receive(c line) error {
 		return len(l.flights) > 0
 	}) {
 		block, err := c.Receive(next.CID)
-		switch {
+		switch l.delivery.note(block, err); {
 		case err == nil, errors.Is(err, fault.NotFound):
 			l.settle(next, block, err == nil)
 		case errors.Is(err, fault.Corrupt) && l.trial != nil:

@@ -2,6 +2,7 @@ package peering
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -51,13 +52,13 @@ func (s *Service) pushCopies(ctx context.Context, c bond.Commitment, from peer.I
 	}
 }
 
-// holdersOf returns the holders of the bag in which c now lies.
+// holdersOf returns the holders that c has now, in whichever bag.
 func (s *Service) holdersOf(c bond.Commitment) []peer.ID {
-	view := s.ledger.View()
-	if moved, err := view.BySerial(c.Serial); err == nil {
+	bags := s.newBagCache()
+	if moved, err := bags.view.BySerial(c.Serial); err == nil {
 		c = moved
 	}
-	bag, _ := view.Bag(c.Bag) // one that is gone has no holders
+	bag, _ := bags.of(c) // one that is gone has no holders
 	return bag.Holders
 }
 
@@ -96,9 +97,7 @@ func (s *Service) findLiaison(ctx context.Context, c bond.Commitment, o offer, h
 	}
 }
 
-// ranked puts this node first, then those it is connected to. Among equals the
-// order is always the same for one object, so that an upload that is begun anew
-// resumes with the same liaison.
+// ranked puts this node first, then those it is connected to, and then goes by rate.
 func (s *Service) ranked(holders []peer.ID, id cid.Cid) []peer.ID {
 	distance := func(p peer.ID) int {
 		switch {
@@ -109,8 +108,22 @@ func (s *Service) ranked(holders []peer.ID, id cid.Cid) []peer.ID {
 		}
 		return 2
 	}
-	holders = inOrderFor(holders, id)
+	holders = s.byRate(holders, id)
 	slices.SortStableFunc(holders, func(a, b peer.ID) int { return distance(a) - distance(b) })
+	return holders
+}
+
+// byRate puts the cheapest holder first. Among equals the order is always the same
+// for one object, so that an upload that is begun anew resumes with the same liaison.
+func (s *Service) byRate(holders []peer.ID, id cid.Cid) []peer.ID {
+	view, rates := s.ledger.View(), map[peer.ID]bond.Credit{}
+	channel, _ := view.Channel() // with a ledger that cannot be read, the upload fails anyway
+	for _, p := range holders {
+		m, _ := view.MemberByNode(p)
+		rates[p] = channel.Settings.Prices.UploadRate(m)
+	}
+	holders = inOrderFor(holders, id)
+	slices.SortStableFunc(holders, func(a, b peer.ID) int { return cmp.Compare(rates[a], rates[b]) })
 	return holders
 }
 
@@ -156,7 +169,7 @@ func (s *Service) push(ctx context.Context, holder peer.ID, o offer, have func(i
 	if err := stream.Send(c, o); err != nil {
 		return err
 	}
-	v, err := s.serve(c, o.CID, func() error { return nil }, have) // the holder checks an upload
+	v, err := s.serve(ctx, c, o.CID, func() error { return nil }, noToll, have) // the holder checks an upload
 	if err != nil {
 		return err
 	}

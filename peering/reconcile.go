@@ -221,6 +221,15 @@ func (c *bagCache) get(id bond.BagID) (bag bond.Bag, err error) {
 	return bag, err
 }
 
+// of returns an object's bag, with the holders that the object has.
+func (c *bagCache) of(object bond.Commitment) (bond.Bag, error) {
+	bag, err := c.get(object.Bag)
+	if err != nil {
+		return bag, err
+	}
+	return c.view.Placed(object, bag)
+}
+
 func (c *bagCache) heldHere(id bond.BagID) bool {
 	bag, _ := c.get(id) // one that is gone has no holders
 	return slices.Contains(bag.Holders, c.self)

@@ -59,14 +59,14 @@ func (plainSender) Send(w io.Writer, _ peer.ID, _ cid.Cid, data []byte) error {
 	return err
 }
 
-func (s *Service) handleBlocks(_ context.Context, c *stream.Conn) error {
+func (s *Service) handleBlocks(ctx context.Context, c *stream.Conn) error {
 	open, err := stream.Receive[opening](c)
 	if err != nil {
 		return err
 	}
 	c.Timeout = idleTimeout
 	s.cache.touch(cacheName{file: open.Root})
-	if _, err = s.serve(c, open.Root, s.guard(c.Peer), nil); errors.Is(err, io.EOF) {
+	if _, err = s.serve(ctx, c, open.Root, s.guard(c.Peer), s.tollFor(c.Peer), nil); errors.Is(err, io.EOF) {
 		return nil
 	}
 	return err
@@ -88,7 +88,7 @@ func (s *Service) guard(p peer.ID) func() error {
 
 // serve answers requests for blocks of root until the stream or a verdict
 // ends them. A root that this channel may not see looks like an absent one.
-func (s *Service) serve(c *stream.Conn, root cid.Cid, guard func() error, have func(int64)) (verdict, error) {
+func (s *Service) serve(ctx context.Context, c *stream.Conn, root cid.Cid, guard func() error, pay toll, have func(int64)) (verdict, error) {
 	reader, err := s.store.Reader(root, s.channel)
 	if err == nil {
 		defer reader.Close()
@@ -125,6 +125,10 @@ func (s *Service) serve(c *stream.Conn, root cid.Cid, guard func() error, have f
 		}
 		if errors.Is(missing, fault.Unavailable) { // an outage is not a loss
 			refusal = fault.Unavailable.Errorf("it cannot reach its store now")
+		} else if missing == nil {
+			if refusal = pay(ctx, len(block.Bytes())); refusal != nil {
+				block.Release()
+			}
 		}
 		if refusal != nil {
 			err := errors.Join(c.W.WriteByte(answerRefused), stream.Send(c, fault.ToWire(refusal)))

@@ -68,6 +68,8 @@ type Service struct {
 	duties   *duties
 	jobs     jobs
 	say      statements
+	receipts receipts
+	lists    *blacklists
 	room     room
 	removals chan struct{} // tells freeRemoved of new ones
 	pushes   *semaphore.Weighted
@@ -99,6 +101,7 @@ func New(c Config) *Service {
 		stalls:   stalls{last: map[peer.ID]time.Time{}},
 		alerts:   newAlertLimits(),
 		duties:   newDuties(),
+		receipts: newReceipts(),
 		jobs:     jobs{active: map[cid.Cid]*job{}},
 		room:     room{unstored: map[bond.Serial]unstored{}},
 		removals: make(chan struct{}, 1),
@@ -106,7 +109,7 @@ func New(c Config) *Service {
 		caching:  make(chan cid.Cid, maxQueuedCaching),
 		server:   stream.NewServer(c.Net, c.Log),
 	}
-	s.cache, s.say = s.newCache(), s.newStatements()
+	s.cache, s.say, s.lists = s.newCache(), s.newStatements(), s.newBlacklists()
 	if c.WrapSender != nil {
 		s.sender = c.WrapSender(s.sender)
 	}
@@ -125,6 +128,7 @@ func (s *Service) Run(ctx context.Context) error {
 	s.server.Go(s.watchLiveness)
 	s.server.Go(s.auditOthers)
 	s.server.Go(s.reconcile)
+	s.server.Go(s.heedBlacklists)
 	s.server.Go(s.declareRoom)
 	s.server.Go(s.say.uploaded.sender(s))
 	s.server.Go(s.say.copied.sender(s))

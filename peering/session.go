@@ -35,6 +35,8 @@ type source struct {
 	// trial is set for this account's own IPFS peer, when nothing is kept of
 	// what it sends. It is neither under the source rule nor accused.
 	trial *peer.AddrInfo
+	// delivery is set for the uploader of a pending object, however it is reached.
+	delivery *delivery
 }
 
 // finder offers sources to add, and returns when it knows of no more.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -34,7 +35,7 @@ const (
 )
 
 func (s *Service) dutyOf(bags *bagCache, c bond.Commitment) (duty, error) {
-	bag, err := bags.get(c.Bag)
+	bag, err := bags.of(c)
 	if err != nil {
 		return nothingDue, err
 	}
@@ -89,9 +90,10 @@ func (s *Service) work(ctx context.Context, l lane) {
 		if !ok {
 			return
 		}
+		began := time.Now()
 		switch err := s.settle(ctx, l, id); {
 		case err == nil:
-			s.duties.done(id)
+			s.duties.done(id, began)
 		case errors.Is(err, errOtherLane) || ctx.Err() != nil:
 		case s.duties.postpone(id, err) && !errors.Is(err, errAwaitingUpload) && !errors.Is(err, errUnderWay):
 			s.log.Warn("cannot bring an object in line with the ledger; will try again", "cid", id, "err", err)
@@ -175,7 +177,7 @@ func (s *Service) copy(ctx context.Context, l lane, job *job, c bond.Commitment)
 // isLiaison reports whether this node is the holder that an uploader would try
 // first. Only that one pulls from it, so that the bytes leave it once.
 func (s *Service) isLiaison(c bond.Commitment) bool {
-	for _, p := range inOrderFor(s.holdersOf(c), c.Object.CID) {
+	for _, p := range s.byRate(s.holdersOf(c), c.Object.CID) {
 		if p == s.self || s.net.Connected(p) {
 			return p == s.self
 		}
@@ -247,7 +249,13 @@ func (s *Service) keepAndAccept(ctx context.Context, job *job, c bond.Commitment
 // The uploader, if any, is asked only for what the others cannot give.
 func (s *Service) pull(ctx context.Context, job *job, c bond.Commitment, find finder, uploader *source) error {
 	want := c.Object
-	session := s.newSession(ctx, want.CID.String(), find, uploader)
+	sent := &delivery{receipts: s.receipts, upload: c}
+	if uploader != nil {
+		uploader = new(sent.watch(*uploader))
+	}
+	session := s.newSession(ctx, want.CID.String(), func(ctx context.Context, add func(source)) {
+		find(ctx, func(src source) { add(sent.watch(src)) })
+	}, uploader)
 	defer session.close()
 	_, err := s.store.Fetch(ctx, session, want.CID, cas.FetchOptions{
 		Hold:       s.hold(cas.Owed, c.Label),
@@ -257,18 +265,8 @@ func (s *Service) pull(ctx context.Context, job *job, c bond.Commitment, find fi
 		Check:      func(got cas.Object) error { return matches(got, want) },
 		Progress:   func(done, _ int64) { job.have.Store(done) },
 	})
-	return err
-}
-
-// matches compares what arrived with what was committed to.
-func matches(got, want cas.Object) error {
-	switch {
-	case got.SHA1 != want.SHA1:
-		return fault.Corrupt.Errorf("the upload's SHA-1 is %s, but its commitment says %s", got.SHA1, want.SHA1)
-	case got.Size != want.Size:
-		return fault.Corrupt.Errorf("the upload has %d bytes, but its commitment says %d", got.Size, want.Size)
-	case got != want:
-		return fault.Corrupt.Errorf("the upload's manifest or structure differs from its commitment")
+	if sent.mismatched(err) {
+		return s.reject(ctx, c, nil, err)
 	}
-	return nil
+	return err
 }

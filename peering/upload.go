@@ -31,18 +31,12 @@ const (
 // UploadProgress hears how many bytes the nth copy has, counting from 1.
 type UploadProgress func(nth int, done, total int64)
 
-// Upload commits to objects that the store holds on this channel, all or none,
-// in a bag, which for 0 is the account's first. For each it returns the holders
+// Upload commits to objects that the store holds on this channel, or that the
+// holders are to fetch from the commitment's Source, all or none. For each it returns the holders
 // that have it on disk: two or more, or one if no other could be reached. The
 // rest copy it in their own time.
-func (s *Service) Upload(ctx context.Context, bag bond.BagID, items []bond.Item, progress UploadProgress) ([][]peer.ID, error) {
-	return s.UploadFrom(ctx, "", bag, items, progress)
-}
-
-// UploadFrom is Upload for objects that the holders fetch from one of this
-// account's IPFS peers, or for "" from this node.
-func (s *Service) UploadFrom(ctx context.Context, from peer.ID, bag bond.BagID, items []bond.Item, progress UploadProgress) ([][]peer.ID, error) {
-	if err := s.ledger.Submit(ctx, s.key, bond.Commit{Bag: bag, Items: items, Source: from}); err != nil {
+func (s *Service) Upload(ctx context.Context, commit bond.Commit, progress UploadProgress) ([][]peer.ID, error) {
+	if err := s.ledger.Submit(ctx, s.key, commit); err != nil {
 		return nil, err
 	}
 	view := s.ledger.View()
@@ -50,13 +44,13 @@ func (s *Service) UploadFrom(ctx context.Context, from peer.ID, bag bond.BagID, 
 	if err != nil {
 		return nil, err
 	}
-	all := make([]bond.Commitment, len(items))
-	for i, it := range items {
-		if all[i], err = view.Commitment(cmp.Or(bag, me.Bag), it.Object.CID); err != nil {
+	all := make([]bond.Commitment, len(commit.Items))
+	for i, it := range commit.Items {
+		if all[i], err = view.Commitment(cmp.Or(commit.Bag, me.Bag), it.Object.CID); err != nil {
 			return nil, fmt.Errorf("it was moved or removed during its upload: %w", err)
 		}
 	}
-	return s.deliver(ctx, from, all, progress)
+	return s.deliver(ctx, commit.Source, all, progress)
 }
 
 // Send is Upload for an object that has been committed to, by the node that is its upload key.

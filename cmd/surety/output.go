@@ -88,3 +88,17 @@ func exactSize(n int64) string { return fmt.Sprintf("%d bytes (%s)", n, size(n))
 func count(n int64) string { return humanize.Comma(n) }
 
 func objects(n int64) string { return count(n) + " object" + when(n != 1, "s") }
+
+// alignAmounts pads the cells of some columns on the left.
+func alignAmounts(rows [][]string, columns ...int) [][]string {
+	for _, i := range columns {
+		width := 0
+		for _, row := range rows {
+			width = max(width, len(row[i]))
+		}
+		for _, row := range rows {
+			row[i] = fmt.Sprintf("%*s", width, row[i])
+		}
+	}
+	return rows
+}

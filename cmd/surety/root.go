@@ -36,7 +36,7 @@ Exit codes:
   2  bad usage or malformed input
   3  not found: no one knows this name
   4  unavailable: known, but the node, holders or the ledger cannot be reached now
-  5  refused: permission, credit or quota
+  5  refused: permission, credit, quota or blacklist
   6  corrupt data`
 
 func (a *app) rootCommand() *cobra.Command {
@@ -63,6 +63,7 @@ func (a *app) rootCommand() *cobra.Command {
 	add("Files", a.putCommand(), a.shareCommand(), a.getCommand(), a.catCommand(),
 		a.statCommand(), a.lsCommand(), a.rmCommand(), a.verifyCommand(), a.gcCommand())
 	add("Placement", a.bagCommand(), a.bucketCommand(), a.uploadsCommand(), a.drainCommand())
+	add("Credit and blacklists", a.blacklistCommand())
 	add("Web and IPFS", slices.Concat(a.gatewayCommands(), a.distributionCommands(), a.ipfsCommands())...)
 	add("Feeds, tasks and kachery", a.feedCommand(), a.taskCommand(), a.kacheryCommand())
 	add("Simulations", a.demoCommand(), a.simCommand())

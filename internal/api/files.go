@@ -32,10 +32,11 @@ type HowToPut struct {
 	Bag   string `query:"bag" doc:"A name or a number; by default the account's first"`
 	CAR   bool   `query:"car" doc:"The input is a CAR file: store the DAG in it"`
 	Root  string `query:"root" doc:"The CID of that DAG; by default the file's one root"`
+	Cap   uint64 `query:"cap" doc:"The most that its bandwidth may cost; by default twice what is paid for it in advance"`
 }
 
 func (h HowToPut) options() client.PutOptions {
-	return client.PutOptions{Local: h.Local, Name: h.Name, Bag: h.Bag, CAR: h.CAR, Root: h.Root}
+	return client.PutOptions{Local: h.Local, Name: h.Name, Bag: h.Bag, CAR: h.CAR, Root: h.Root, Cap: h.Cap}
 }
 
 type putting struct {

@@ -95,6 +95,7 @@ func (s *Server) Run(ctx context.Context) error {
 	s.routeGateway(api)
 	s.routeDistribution(api)
 	s.routeIPFS(api)
+	s.routeBlacklists(api)
 
 	base, stop := context.WithCancelCause(context.WithoutCancel(ctx))
 	server := &http.Server{

@@ -65,6 +65,7 @@ type Server struct {
 
 	passes  *lru.Cache[string, checkedPass]
 	targets *lru.Cache[string, *target]
+	uploads uploads
 
 	life     context.Context // of Run
 	served   sync.Map        // *Channel to *channel

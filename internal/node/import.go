@@ -89,7 +89,7 @@ func (n *Node) putImported(ctx context.Context, c *channel, imported importer.Re
 			return 0, err
 		}
 		before := done
-		if _, err := c.peering.Upload(ctx, bag.ID, items, func(nth int, sent, _ int64) {
+		if _, err := c.peering.Upload(ctx, bond.Commit{Bag: bag.ID, Items: items}, func(nth int, sent, _ int64) {
 			if nth == 1 {
 				observe.phase("putting")(before+sent, total)
 			}

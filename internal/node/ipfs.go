@@ -174,7 +174,7 @@ func (n *Node) PutFromIPFS(ctx context.Context, on, uri string, o client.IPFSPut
 			observe.notice("Kubo sends rotten blocks unchecked: run `ipfs config --json Datastore.HashOnRead true`, and restart its daemon")
 		}
 	}
-	holders, err := c.peering.UploadFrom(ctx, from.Peer, bag.ID, []bond.Item{item}, observe.copies())
+	holders, err := c.peering.Upload(ctx, bond.Commit{Bag: bag.ID, Items: []bond.Item{item}, Source: from.Peer}, observe.copies())
 	if err != nil {
 		return client.File{}, err
 	}

@@ -98,7 +98,7 @@ func (n *Node) Publish(ctx context.Context, on string, id cid.Cid, progress func
 		return err
 	}
 	if hold.Reason == cas.Own {
-		_, err := c.peering.Upload(ctx, 0, []bond.Item{{Object: held.Object, Label: hold.Label}}, func(int, int64, int64) { progress() })
+		_, err := c.peering.Upload(ctx, bond.Commit{Items: []bond.Item{{Object: held.Object, Label: hold.Label}}}, func(int, int64, int64) { progress() })
 		return err
 	}
 	posted, err := c.peering.Share(ctx, held.Object)

@@ -83,7 +83,7 @@ func (n *Node) put(ctx context.Context, on string, inputs []Input, o client.PutO
 	}
 	var holders map[cid.Cid][]peer.ID
 	if c != nil {
-		holders, err = upload(ctx, c, bag.ID, items, observe)
+		holders, err = upload(ctx, c, bond.Commit{Bag: bag.ID, Items: items, Cap: bond.Credit(o.Cap)}, observe)
 	}
 	switch {
 	case err == nil:
@@ -144,15 +144,16 @@ func (n *Node) warnOfNamesakes(c *channel, fromCAR bool, items []bond.Item, obse
 }
 
 // upload commits to each distinct object, and returns who has accepted it.
-func upload(ctx context.Context, c *channel, bag bond.BagID, items []bond.Item, observe Observer) (map[cid.Cid][]peer.ID, error) {
+func upload(ctx context.Context, c *channel, commit bond.Commit, observe Observer) (map[cid.Cid][]peer.ID, error) {
 	holders := map[cid.Cid][]peer.ID{}
 	var distinct []bond.Item
-	for _, it := range items {
+	for _, it := range commit.Items {
 		if _, seen := holders[it.Object.CID]; !seen {
 			holders[it.Object.CID], distinct = nil, append(distinct, it)
 		}
 	}
-	all, err := c.peering.Upload(ctx, bag, distinct, observe.copies())
+	commit.Items = distinct
+	all, err := c.peering.Upload(ctx, commit, observe.copies())
 	if fault.Of(err) == fault.Invalid && len(distinct) > 1 {
 		err = fmt.Errorf("%w\nput fewer paths at once, or their folder", err)
 	}
@@ -162,7 +163,7 @@ func upload(ctx context.Context, c *channel, bag bond.BagID, items []bond.Item, 
 	for i, it := range distinct {
 		holders[it.Object.CID] = all[i]
 	}
-	warnIfSingle(c, bag, all, observe)
+	warnIfSingle(c, commit.Bag, all, observe)
 	return holders, nil
 }
 

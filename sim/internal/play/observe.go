@@ -189,6 +189,15 @@ func (p *play) audit(ctx context.Context, n *cluster.Node) (l history.Ledger, _ 
 			return err
 		}
 		l = history.Ledger{Node: n.Name, Height: int64(head.Height), Hash: hex.EncodeToString(head.Hash), Issued: uint64(channel.Issued), Burned: uint64(channel.Burned)}
+		spent, err := view.Spent()
+		if l.Burned += uint64(spent); err != nil {
+			return err
+		}
+		for b, err := range view.Bags(0) {
+			if l.Held += uint64(b.Deposit); err != nil {
+				return err
+			}
+		}
 		members, err := view.Members()
 		for _, m := range members {
 			l.Held += uint64(m.Credit + m.Bond + m.Unbonding)
@@ -197,7 +206,7 @@ func (p *play) audit(ctx context.Context, n *cluster.Node) (l history.Ledger, _ 
 			if err != nil {
 				return err
 			}
-			l.Held += uint64(c.Deposit)
+			l.Held += uint64(c.Held())
 		}
 		return err
 	})

@@ -1,0 +1,3 @@
+package gateway
+
+type uploads struct{}
