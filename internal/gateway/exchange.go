@@ -16,13 +16,15 @@ import (
 // and no storage, and cannot script another page of the gateway.
 const sandbox = "sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads allow-pointer-lock"
 
+const methods = "GET, HEAD, OPTIONS, POST, PUT, PATCH"
+
 // always are the headers of every response. No credentials are ever sent by a
 // browser on its own, so any origin may read what it has the right to ask for.
 var always = http.Header{
 	"Access-Control-Allow-Origin":   {"*"},
-	"Access-Control-Allow-Methods":  {"GET", "HEAD", "OPTIONS"},
-	"Access-Control-Allow-Headers":  {"Authorization, Cache-Control, Content-Type, If-Match, If-None-Match, If-Range, Last-Event-ID, Range, User-Agent, X-Requested-With"},
-	"Access-Control-Expose-Headers": {"Accept-Ranges, Content-Disposition, Content-Length, Content-Range, Etag, Ipfs-Uri, X-Chunked-Output, X-Ipfs-Path, X-Ipfs-Roots, X-Stream-Output"},
+	"Access-Control-Allow-Methods":  {methods},
+	"Access-Control-Allow-Headers":  {"Authorization, Cache-Control, Content-Range, Content-Type, If-Match, If-None-Match, If-Range, Last-Event-ID, Range, Upload-Length, Upload-Offset, User-Agent, X-Requested-With"},
+	"Access-Control-Expose-Headers": {"Accept-Ranges, Content-Disposition, Content-Length, Content-Range, Etag, Ipfs-Uri, Upload-Length, Upload-Offset, X-Chunked-Output, X-Ipfs-Path, X-Ipfs-Roots, X-Stream-Output"},
 	"Content-Security-Policy":       {sandbox},
 	"Referrer-Policy":               {"no-referrer"}, // a link is a secret
 	"X-Content-Type-Options":        {"nosniff"},
@@ -135,11 +137,19 @@ type refusal struct {
 
 func (r refusal) Error() string { return r.text }
 
+func (r refusal) HTTPStatus() int { return r.status }
+
+// statusError is an error that knows its status, and whose words anyone may read.
+type statusError interface {
+	error
+	HTTPStatus() int
+}
+
 // refusalFor describes a failure. Others' words stay in the log, since they name
 // this machine's paths and the channel's nodes.
 func refusalFor(err error) refusal {
-	if r, ok := errors.AsType[refusal](err); ok {
-		return r
+	if e, ok := errors.AsType[statusError](err); ok {
+		return refusal{e.HTTPStatus(), e.Error()}
 	}
 	switch fault.Of(err) {
 	case fault.NotFound:
@@ -170,7 +180,7 @@ func (x *exchange) fail(err error) {
 	case http.StatusRequestedRangeNotSatisfiable:
 		x.set("Content-Range", size)
 	case http.StatusMethodNotAllowed:
-		x.set("Allow", "GET, HEAD, OPTIONS")
+		x.set("Allow", methods)
 	case http.StatusServiceUnavailable, http.StatusTooManyRequests:
 		x.set("Retry-After", "5")
 	}

@@ -195,7 +195,7 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	s.Log.Debug("the gateway failed a request", "path", x.route.path(), "err", err)
-	if fault.Of(err) == fault.Other && !errors.As(err, new(refusal)) && r.Context().Err() == nil && !x.begun {
+	if fault.Of(err) == fault.Other && !errors.As(err, new(statusError)) && r.Context().Err() == nil && !x.begun {
 		s.Log.Error("the gateway cannot serve", "path", x.route.path(), "err", err)
 	}
 	x.fail(err)
