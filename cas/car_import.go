@@ -64,9 +64,9 @@ func (s *Store) putCAR(ctx context.Context, r io.Reader, file io.ReaderAt, root 
 		return Object{}, err
 	}
 	object, err := s.Fetch(ctx, car, car.root, FetchOptions{
-		Hold: o.Hold, MaxSize: -1, MaxDAGSize: -1, Graph: graph, Progress: o.Progress,
+		Hold: o.Hold, MaxSize: -1, MaxDAGSize: -1, Graph: graph, Progress: o.Progress, Trial: o.Trial,
 		Check: func(object Object) error {
-			if o.Hashed != nil {
+			if o.Hashed != nil && !o.Trial {
 				o.Hashed(object)
 			}
 			return nil

@@ -83,6 +83,8 @@ type PutOptions struct {
 	Skipped func(path, kind string)
 	// Hashed, if set, is told the object's names just before it gets its hold.
 	Hashed func(Object)
+	// Trial only finds the names and sizes: nothing is kept, and Hashed is not called.
+	Trial bool
 }
 
 // FetchOptions are the options of Fetch and FetchPage.

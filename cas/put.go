@@ -63,6 +63,9 @@ func (s *Store) PutStream(ctx context.Context, r io.Reader, o PutOptions) (Objec
 		return Object{}, fault.Invalid.Errorf("a stream cannot be shared, since it lies nowhere: put it instead")
 	}
 	return s.put(ctx, o, "", func(p *putter) (Object, error) {
+		if o.Trial {
+			return p.putStream(ctx, r, item{Top: true, Outside: os.DevNull})
+		}
 		return p.putStream(ctx, r, item{Top: true, Stored: true})
 	})
 }
@@ -75,7 +78,7 @@ func (s *Store) put(ctx context.Context, o PutOptions, linked string, gather fun
 	if err != nil {
 		return Object{}, s.space.explain(err)
 	}
-	p := &putter{draft: d, shared: linked != "", meter: &meter{report: o.Progress, total: -1}}
+	p := &putter{draft: d, shared: linked != "" || o.Trial, meter: &meter{report: o.Progress, total: -1}}
 	object, err := gather(p)
 	if err == nil {
 		err = ctx.Err()
@@ -83,6 +86,9 @@ func (s *Store) put(ctx context.Context, o PutOptions, linked string, gather fun
 	if err != nil {
 		d.discard()
 		return Object{}, s.space.explain(err)
+	} else if o.Trial {
+		d.discard()
+		return object, nil
 	}
 	if o.Hashed != nil {
 		o.Hashed(object)

@@ -26,7 +26,7 @@ var (
 	ErrInvalid     error = fault.Invalid     // bad usage or malformed input
 	ErrNotFound    error = fault.NotFound    // no one knows this name
 	ErrUnavailable error = fault.Unavailable // the node, the holders or the ledger cannot be reached now
-	ErrRefused     error = fault.Refused     // permission or credit
+	ErrRefused     error = fault.Refused     // permission, credit, quota or blacklist
 	ErrCorrupt     error = fault.Corrupt     // bytes that do not match their name
 )
 

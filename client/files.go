@@ -33,6 +33,18 @@ func (o PutOptions) query() url.Values {
 	}
 }
 
+func (o PutOptions) queryFor(paths []string) (url.Values, error) {
+	query := o.query()
+	for _, path := range paths {
+		path, err := absolute(path)
+		if err != nil {
+			return nil, err
+		}
+		query.Add("path", path)
+	}
+	return query, nil
+}
+
 // Put stores the file or tree at path, which the node reads. It returns when
 // two holders have it on disk, or one, with a notice, if no other answers.
 func (c *Client) Put(ctx context.Context, path string, o PutOptions) (File, error) {
@@ -53,13 +65,9 @@ func (c *Client) PutAll(ctx context.Context, paths []string, o PutOptions) ([]Fi
 	if err := wire.CheckPaths(len(paths)); err != nil {
 		return nil, err
 	}
-	query := o.query()
-	for _, path := range paths {
-		path, err := absolute(path)
-		if err != nil {
-			return nil, err
-		}
-		query.Add("path", path)
+	query, err := o.queryFor(paths)
+	if err != nil {
+		return nil, err
 	}
 	if c.ofGroup() {
 		return c.sendPaths(ctx, query["path"], o)

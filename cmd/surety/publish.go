@@ -35,14 +35,9 @@ func (a *app) publishCommand() *cobra.Command {
 				}
 				return c.PublishURI(ctx, what, address, o)
 			}
-			_, err = fromInput(what, func(path string) (_ client.File, err error) {
-				p, err = c.Publish(ctx, path, address, o)
-				return p.File, err
-			}, func(r io.Reader) (_ client.File, err error) {
-				p, err = c.PublishStream(ctx, r, address, o)
-				return p.File, err
-			})
-			return p, err
+			return fromInput(what,
+				func(path string) (client.Publication, error) { return c.Publish(ctx, path, address, o) },
+				func(r io.Reader) (client.Publication, error) { return c.PublishStream(ctx, r, address, o) })
 		}, func(p client.Publication) error { return say("%s", p.Route) }),
 	}
 	c.Flags().BoolVar(&o.KeepOld, "keep-old", false, keepOldUsage)

@@ -63,7 +63,7 @@ func (a *app) rootCommand() *cobra.Command {
 	add("Files", a.putCommand(), a.shareCommand(), a.getCommand(), a.catCommand(),
 		a.statCommand(), a.lsCommand(), a.rmCommand(), a.verifyCommand(), a.gcCommand())
 	add("Placement", a.bagCommand(), a.bucketCommand(), a.uploadsCommand(), a.drainCommand())
-	add("Credit and blacklists", a.blacklistCommand())
+	add("Credit and blacklists", a.creditCommand(), a.ratesCommand(), a.blacklistCommand())
 	add("Web and IPFS", slices.Concat(a.gatewayCommands(), a.distributionCommands(), a.ipfsCommands())...)
 	add("Feeds, tasks and kachery", a.feedCommand(), a.taskCommand(), a.kacheryCommand())
 	add("Simulations", a.demoCommand(), a.simCommand())

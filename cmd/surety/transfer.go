@@ -15,8 +15,25 @@ import (
 )
 
 func (a *app) putCommand() *cobra.Command {
-	var o client.PutOptions
+	var (
+		o      client.PutOptions
+		dryRun bool
+	)
 	several := func(paths []string) bool { return len(paths) > 1 }
+	put := requestEach(a, several, func(ctx context.Context, c *client.Client, paths []string) ([]client.File, error) {
+		if !several(paths) {
+			file, err := fromInput(paths[0],
+				func(path string) (client.File, error) { return c.Put(ctx, path, o) },
+				func(r io.Reader) (client.File, error) { return c.PutStream(ctx, r, o) })
+			return []client.File{file}, err
+		}
+		return c.PutAll(ctx, paths, o)
+	}, showURI)
+	quote := request(a, func(ctx context.Context, c *client.Client, paths []string) (client.Quote, error) {
+		return fromInput(paths[0],
+			func(string) (client.Quote, error) { return c.Quote(ctx, paths, o) },
+			func(r io.Reader) (client.Quote, error) { return c.QuoteStream(ctx, r, o) })
+	}, showQuote)
 	c := &cobra.Command{
 		Use:   "put PATH...|-",
 		Short: "Store files, directories or stdin on the channel, and print their URIs",
@@ -24,21 +41,25 @@ func (a *app) putCommand() *cobra.Command {
 			"It returns when two holders have each on disk, or one, with a warning, if only one can be reached.\n" +
 			"Up to 1,000 paths are committed in one step, all or none; with more than one, --json prints an array.\n" +
 			"With --car, a file that is cut short, or has a block missing or wrong, gives exit 6 and nothing is stored.",
-		Example: "  surety put scan.nwb\n  surety put *.nwb --bag scans\n  tar c results | surety put - --name results.tar\n  surety put --car site.car",
+		Example: "  surety put scan.nwb\n  surety put *.nwb --bag scans\n  surety put scan.nwb --dry-run\n  tar c results | surety put - --name results.tar\n  surety put --car site.car",
 		Args:    takes(1, many),
-		RunE: requestEach(a, several, func(ctx context.Context, c *client.Client, paths []string) ([]client.File, error) {
-			if !several(paths) {
-				file, err := fromInput(paths[0],
-					func(path string) (client.File, error) { return c.Put(ctx, path, o) },
-					func(r io.Reader) (client.File, error) { return c.PutStream(ctx, r, o) })
-				return []client.File{file}, err
-			}
-			if i := slices.IndexFunc(paths, isStream); i >= 0 {
-				return nil, usagef("%q is a stream, and must be put by itself", paths[i])
-			}
-			return c.PutAll(ctx, paths, o)
-		}, showURI),
 	}
+	via := a.viaFlags(c, &o, &dryRun)
+	c.RunE = func(c *cobra.Command, paths []string) error {
+		switch i, remote := slices.IndexFunc(paths, isStream), via(); {
+		case i >= 0 && several(paths):
+			return usagef("%q is a stream, and must be put by itself", paths[i])
+		case c.Flags().Changed("cap") && o.Cap == 0:
+			return usagef("a cap of 0 is below what is paid in advance: leave --cap out for the default, or see --dry-run")
+		case remote != nil:
+			return remote(c, paths)
+		case dryRun:
+			return quote(c, paths)
+		}
+		return put(c, paths)
+	}
+	c.Flags().BoolVar(&dryRun, "dry-run", false, "print the fee, item by item, and store and pay nothing")
+	c.Flags().Var((*amountValue)(&o.Cap), "cap", "the most that the upload's bandwidth may cost (default: twice what is paid for it in advance)")
 	bagFlag(c, &o.Bag, "the `BAG` that they go in (default: this account's first)")
 	c.Flags().BoolVar(&o.Local, "local", false, "keep it on this machine only; needs no running node")
 	c.Flags().StringVar(&o.Name, "name", "", "the `NAME` in its URI (default: the file's)")
@@ -55,7 +76,7 @@ func isStream(path string) bool {
 }
 
 // fromInput hands the node a path, or the bytes of a stream.
-func fromInput(path string, byPath func(string) (client.File, error), byStream func(io.Reader) (client.File, error)) (client.File, error) {
+func fromInput[R any](path string, byPath func(string) (R, error), byStream func(io.Reader) (R, error)) (none R, _ error) {
 	if path == "-" {
 		return byStream(os.Stdin)
 	} else if !isStream(path) {
@@ -63,7 +84,7 @@ func fromInput(path string, byPath func(string) (client.File, error), byStream f
 	}
 	f, err := os.Open(path)
 	if err != nil {
-		return client.File{}, err
+		return none, err
 	}
 	defer f.Close()
 	return byStream(f)

@@ -24,6 +24,18 @@ func (v *sizeValue) Set(typed string) error {
 func (v *sizeValue) String() string { return strconv.FormatInt(max(int64(*v), 0), 10) }
 func (v *sizeValue) Type() string   { return "SIZE" }
 
+// amountValue is a flag for a whole number, such as 1,000,000 or 1e6.
+type amountValue uint64
+
+func (v *amountValue) Set(typed string) error {
+	n, err := bond.ParseCredit(typed)
+	*v = amountValue(n)
+	return err
+}
+
+func (v *amountValue) String() string { return strconv.FormatUint(uint64(*v), 10) }
+func (v *amountValue) Type() string   { return "AMOUNT" }
+
 // durationValue is a flag for a duration, such as 30s or 7d.
 type durationValue time.Duration
 

@@ -24,7 +24,7 @@ func openToGroup(r *http.Request) error {
 	case "GET /openapi.json", "GET /v1/status", "GET /v1/settings", "GET /v1/members", "GET /v1/health", "GET /v1/doctor",
 		"POST /v1/put", "POST /v1/put-tree", "POST /v1/get", "GET /v1/content", "GET /v1/stat", "GET /v1/files", "POST /v1/verify",
 		"POST /v1/put-all", "GET /v1/bags", "GET /v1/bag", "GET /v1/bag-files", "GET /v1/policies", "GET /v1/buckets", "GET /v1/bucket",
-		"GET /v1/sanctions", "GET /v1/uploads", "GET /v1/upload-block",
+		"GET /v1/sanctions", "GET /v1/uploads", "GET /v1/upload-block", "POST /v1/quote", "GET /v1/credit", "GET /v1/rates",
 		"GET /v1/names", "GET /v1/locate", "GET /v1/distributors", "GET /v1/families", "GET /v1/family-buckets", "GET /v1/family-bucket", "GET /v1/distribution-policies",
 		"GET /v1/ipfs/peers", "GET /v1/ipfs/addrs",
 		"POST /v1/feeds", "POST /v1/entries", "GET /v1/entries", "POST /v1/task", "POST /v1/task-offer", "POST /v1/task-result":

@@ -95,6 +95,7 @@ func (s *Server) Run(ctx context.Context) error {
 	s.routeGateway(api)
 	s.routeDistribution(api)
 	s.routeIPFS(api)
+	s.routeCredit(api)
 	s.routeBlacklists(api)
 
 	base, stop := context.WithCancelCause(context.WithoutCancel(ctx))
@@ -154,7 +155,7 @@ func (s *Server) guard(next http.Handler) http.Handler {
 // unsynced are the routes that do not wait for the ledger's news: those that
 // move data or need no ledger, and those for when it is in trouble.
 var unsynced = []string{
-	"put", "put-all", "put-tree", "share", "get", "content", "verify", "entries", "task", "task-result",
+	"put", "put-all", "put-tree", "quote", "share", "get", "content", "verify", "entries", "task", "task-result",
 	"status", "doctor", "channels", "join", "recover", "recoveries", "recoveries/accept",
 }
 

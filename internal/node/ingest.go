@@ -37,6 +37,15 @@ type Input struct {
 	root cid.Cid // of that DAG, if the user chose it
 }
 
+// InputsAt returns an input for each path.
+func InputsAt(paths []string) []Input {
+	inputs := make([]Input, len(paths))
+	for i, path := range paths {
+		inputs[i].Path = path
+	}
+	return inputs
+}
+
 func (in Input) put(ctx context.Context, store *cas.Store, o cas.PutOptions) (cas.Object, error) {
 	switch {
 	case in.car && in.Stream != nil:
@@ -70,15 +79,16 @@ type putsUnderWay struct {
 
 // intake is what one request brings into the store. It must be closed.
 type intake struct {
-	node *Node
-	hold cas.Hold
+	node  *Node
+	hold  cas.Hold
+	trial bool // the inputs are only hashed
 	// brought has every object, and is true if it lacked the hold before and no
 	// other request has put it since. The lock of node.puts guards it.
 	brought map[cid.Cid]bool
 }
 
 func (n *Node) newIntake(hold cas.Hold) *intake {
-	t := &intake{n, hold, map[cid.Cid]bool{}}
+	t := &intake{node: n, hold: hold, brought: map[cid.Cid]bool{}}
 	n.puts.mu.Lock()
 	defer n.puts.mu.Unlock()
 	n.puts.open = append(n.puts.open, t)
@@ -112,7 +122,7 @@ func (t *intake) store(ctx context.Context, inputs []Input, observe Observer) (_
 	g.SetLimit(hashAtOnce)
 	for i, in := range inputs {
 		o := cas.PutOptions{
-			Hold: t.hold, Progress: meter(), Hashed: t.note,
+			Hold: t.hold, Progress: meter(), Hashed: t.note, Trial: t.trial,
 			Skipped: func(path, kind string) { observe.notice("skipped %q: %s", path, kind) },
 		}
 		o.Hold.Label = items[i].Label

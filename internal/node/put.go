@@ -36,11 +36,7 @@ func (n *Node) PutAll(ctx context.Context, on string, paths []string, o client.P
 	if o.Name != "" && len(paths) > 1 {
 		return nil, fault.Invalid.Errorf("--name names one file, and there are %d paths", len(paths))
 	}
-	inputs := make([]Input, len(paths))
-	for i, path := range paths {
-		inputs[i].Path = path
-	}
-	return n.put(ctx, on, inputs, o, observe)
+	return n.put(ctx, on, InputsAt(paths), o, observe)
 }
 
 // destination returns where a put goes: for a local one, to no channel.
