@@ -92,6 +92,10 @@ func (l *ledger) bind(m *Member, node peer.ID, validator ValidatorKey) error {
 	}
 	if old := m.Node; old != "" && old != node {
 		m.Addrs, m.Full, m.Live = nil, false, false
+		if m.Role == RoleProvider {
+			m.URL = ""
+		}
+		l.endReading(m)
 		l.voidAcceptances(old)
 		l.purge(keyRemovals.node(old))
 	}

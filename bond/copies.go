@@ -124,8 +124,8 @@ type Copy struct {
 // damaged. Where it does not count, or the commitment is gone, the node gets a Removal.
 //
 // An active provider settles an upload with a Receipt for a copy that it accepts
-// here. Only the first counts. An upload that all its holders have, and that
-// none has settled, is free.
+// here. Only the first counts. An upload that none has settled is free once all
+// its holders have it, or upload-expiry after its first acceptance.
 type Accept struct {
 	Node     peer.ID   `cbor:"1,keyasint"`
 	Copies   []Copy    `cbor:"2,keyasint"`
@@ -175,8 +175,9 @@ func (a Accept) apply(l *ledger, m Member) error {
 			if bytes, ok := received[c.Serial]; ok && m.State == StateActive {
 				l.settleUpload(&c, m, bytes)
 			} else if bag.copied(c) {
-				l.settleUpload(&c, Member{}, 0)
+				l.waiveUpload(&c)
 			}
+			l.awaitReceipt(&c)
 			if slices.Contains(bag.Holders, a.Node) {
 				l.saveTrimmed(c, bag)
 			} else {

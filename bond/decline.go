@@ -37,7 +37,11 @@ func (a Decline) apply(l *ledger, m Member) error {
 		if kept {
 			c.Damaged = append(c.Damaged, m.Node) // it is read back as withheld, while the node declines
 		}
-		if c.Declined = without(c.Declined, m.Node); !a.Lift {
+		c.Declined = slices.DeleteFunc(c.Declined, func(node peer.ID) bool {
+			_, current := l.byNode(node) // a retired node cannot lift its own
+			return node == m.Node || !current
+		})
+		if !a.Lift {
 			c.Declined = append(c.Declined, m.Node)
 		}
 		if l.remove(keyDeclined.serial(n)); len(c.Declined) > 0 {

@@ -14,7 +14,7 @@ const (
 	MemberChanged    EventKind = "member-changed"    // Account, Node
 	PeerChanged      EventKind = "peer-changed"      // Account, Node (its IPFS peer)
 	ProvidersChanged EventKind = "providers-changed" // none: read the active set anew
-	SettingsChanged  EventKind = "settings-changed"  // none
+	SettingsChanged  EventKind = "settings-changed"  // none; also when a price has
 	BagMoved         EventKind = "bag-moved"         // Bag, whose buckets changed
 	Committed        EventKind = "committed"         // Node (the upload key), Bag, CID, Serial
 	Accepted         EventKind = "accepted"          // Node (the holder), Bag, CID, Serial

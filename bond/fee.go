@@ -2,7 +2,6 @@ package bond
 
 import (
 	"math/bits"
-	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -42,7 +41,9 @@ type Quote struct {
 	Bytes   uint64
 	Rate    Credit // for a byte, at the bag's cheapest holder
 	Cap     Credit // the most that the bandwidth can cost in all
-	Balance Credit // before it
+	// Balance is the signer's before Fee and Refund, with what the objects that
+	// the Commit replaces give back.
+	Balance Credit
 }
 
 // Quote returns what a would cost its signer at a block, whether or not it has so much.
@@ -55,27 +56,13 @@ func (v View) Quote(signer Account, a Commit, at Block) (Quote, error) {
 	var o order
 	if err == nil {
 		o, err = a.enter(l, m)
+		o.Balance = l.member(signer).Credit
 	}
-	if o.Balance = m.Credit; l.outcome(err) != nil {
-		return Quote{}, l.outcome(err)
+	if err := l.outcome(err); err != nil {
+		return Quote{}, err
 	}
 	return o.Quote, nil
 }
-
-// Transfer is the open bill for the bandwidth of one upload. It is the zero value once settled.
-type Transfer struct {
-	Payer Account `cbor:"1,keyasint"`
-	Paid  Credit  `cbor:"2,keyasint,omitempty"`
-	Cap   Credit  `cbor:"3,keyasint,omitempty"`
-	// Source is the bonded account that the object is pulled from. It pays no bandwidth.
-	Source Account `cbor:"4,keyasint,omitzero"`
-	// Surcharge is what the commitment burned, and so the most that Source can be rewarded.
-	Surcharge Credit    `cbor:"5,keyasint,omitempty"`
-	Token     TokenHash `cbor:"6,keyasint,omitzero"` // of Payer's, with which the bytes come over HTTP
-}
-
-// Open reports whether the upload has yet to be settled.
-func (t Transfer) Open() bool { return t.Payer != Account{} }
 
 // order prices the objects of one transaction.
 type order struct {
@@ -85,15 +72,17 @@ type order struct {
 	objects  []Commitment
 }
 
-func (l *ledger) newOrder(payer Account, uploader peer.ID, bag Bag) order {
-	o := order{payer: payer, uploader: uploader}
+// cheapest returns the least upload rate of a bag's holders, or the channel's if it has none.
+func (l *ledger) cheapest(bag Bag) Credit {
+	prices := l.channel.Settings.Prices
+	least := prices.Upload
 	for i, node := range bag.Holders {
 		m, _ := l.byNode(node)
-		if rate := l.channel.Settings.Prices.UploadRate(m); i == 0 || rate < o.Rate {
-			o.Rate = rate
+		if rate := prices.UploadRate(m); i == 0 || rate < least {
+			least = rate
 		}
 	}
-	return o
+	return least
 }
 
 // add prices c as of now. If it was priced before, whoever paid then gets that
@@ -120,13 +109,19 @@ func (o *order) addTransfer(l *ledger, c Commitment) {
 		o.giveBack(l, c, old.Payer, Fee{Bandwidth: old.Paid})
 	}
 	c.Transfer = Transfer{Payer: o.payer, Surcharge: surcharge}
-	if l.maySource(o.uploader, c.Object.Size) == nil {
-		c.Transfer.Source = l.accountOf(o.uploader)
+	if o.pulls(l, c) {
+		c.Transfer.Source = o.payer
 	} else {
 		c.Transfer.Paid = o.Rate.times(c.bytes()).times(prepaid)
 	}
 	o.Fee.Bandwidth = o.Fee.Bandwidth.plus(c.Transfer.Paid)
 	o.Objects, o.Bytes, o.objects = o.Objects+1, o.Bytes+c.bytes(), append(o.objects, c)
+}
+
+// pulls reports whether c is to be pulled, for free. The bond must be the payer's
+// own, or anyone could push the bytes and name a provider just before the receipt.
+func (o *order) pulls(l *ledger, c Commitment) bool {
+	return l.maySource(o.uploader, c.Object.Size) == nil && l.accountOf(o.uploader) == o.payer
 }
 
 // accountOf returns whose node or IPFS peer p is.
@@ -202,79 +197,6 @@ func (l *ledger) refund(c Commitment) {
 		l.bookTo(t.Payer, c.entry(OnRemoval, Line{For: ForBandwidth, Received: t.Paid}))
 	}
 	l.bookTo(c.Payer, c.entry(OnRemoval, lines(Fee{}, back)...))
-}
-
-// closeTransfer returns c's Transfer, and clears it. The caller saves c.
-func (l *ledger) closeTransfer(c *Commitment) Transfer {
-	t := c.Transfer
-	l.endToken(t.Payer, t.Token)
-	c.Transfer = Transfer{}
-	return t
-}
-
-// Receipt says how many bytes of an upload a provider took from its uploader.
-type Receipt struct {
-	Serial Serial `cbor:"1,keyasint"`
-	Bytes  uint64 `cbor:"2,keyasint,omitempty"`
-}
-
-// settleUpload charges the bandwidth that an upload took at its liaison's rate,
-// within the cap and what the payer has, and refunds the rest. The caller saves c.
-func (l *ledger) settleUpload(c *Commitment, liaison Member, bytes uint64) {
-	t, prices := l.closeTransfer(c), l.channel.Settings.Prices
-	if !t.Open() {
-		return
-	}
-	e := c.entry(OnSettlement)
-	e.Bytes, e.Provider = bytes, liaison.Account
-	if t.Paid > 0 {
-		payer := l.member(t.Payer)
-		cost := min(prices.UploadRate(liaison).times(bytes), t.Cap, t.Paid.plus(payer.Credit))
-		e.Lines = []Line{{ForBandwidth, cost - min(cost, t.Paid), t.Paid - min(cost, t.Paid)}}
-		l.book(&payer, e)
-		l.keep(payer)
-		l.spend(cost)
-	}
-	// A reward comes out of the surcharge, so no ring of accounts can profit by it.
-	reward := min(prices.Reward.times(min(bytes, c.bytes())), t.Surcharge)
-	if reward > 0 && t.Source != (Account{}) && t.Source != liaison.Account {
-		put(l, keySpent, l.spent()-reward)
-		e.Lines = []Line{{For: ForReward, Received: reward}}
-		l.bookTo(t.Source, e)
-	}
-}
-
-// Reject says that the bytes which came for a pending object do not match its
-// commitment. The object is dropped, and all that was paid for it is burned. An
-// active provider signs it: a holder, or one that was shown the upload's Token.
-// It changes nothing once the object is accepted or gone.
-type Reject struct {
-	Serial Serial `cbor:"1,keyasint"`
-	Token  *Token `cbor:"2,keyasint,omitempty"`
-}
-
-func (Reject) check() error { return nil }
-
-func (a Reject) apply(l *ledger, m Member) error {
-	if err := activeOnly(m, "reject an upload"); err != nil {
-		return err
-	}
-	c, ok := l.findSerial(a.Serial)
-	if !ok || !c.Pending() {
-		return nil
-	}
-	holders := l.placed(c, l.bag(c.Bag)).Holders
-	if shown := a.Token != nil && a.Token.Hash() == c.Transfer.Token; !shown && (a.Token != nil || !slices.Contains(holders, m.Node)) {
-		return fault.Refused.Errorf("only a holder of %s, or a provider with its upload's present token, can reject it", c.Object.CID)
-	}
-	e := c.entry(OnMismatch)
-	e.Provider = m.Account
-	l.bookTo(c.Payer, e)
-	l.spend(c.Held())
-	l.closeTransfer(&c)
-	c.Deposit, c.Disk = 0, 0
-	l.drop(c, append(holders, m.Node))
-	return nil
 }
 
 // chargeBag has m pay for a bag that it makes, and returns the deposit.

@@ -83,7 +83,6 @@ func (a Recover) apply(l *ledger, m Member) error {
 	if err := l.bind(&m, a.Node.Node, a.Node.Validator); err != nil {
 		return err
 	}
-	l.endReading(&m)
 	left := m.Role == RoleProvider && l.setState(&m, StateCandidate)
 	l.save(m)
 	l.settle(left)

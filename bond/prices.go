@@ -149,6 +149,7 @@ func (a Vote) apply(l *ledger, m Member) error {
 	}
 	*price = a.Value
 	l.saveChannel()
+	l.emit(Event{Kind: SettingsChanged})
 	return nil
 }
 

@@ -107,8 +107,16 @@ func (e Entry) continues(last Entry) bool {
 		return false
 	case e.Occasion == OnDownload:
 		return DayOf(e.Time) == DayOf(last.Time)
+	case e.Height != last.Height:
+		return false
+	case e.Occasion == OnCommitment: // the refunds for uploads that another writer took over
+		return !e.pays() && !last.pays()
 	}
-	return e.Height == last.Height && (e.Occasion == OnRemoval || e.Occasion == OnSettlement)
+	return e.Occasion == OnRemoval || e.Occasion == OnSettlement
+}
+
+func (e Entry) pays() bool {
+	return slices.ContainsFunc(e.Lines, func(line Line) bool { return line.Paid > 0 })
 }
 
 func (e Entry) sums() (paid, received Credit) {
@@ -120,7 +128,10 @@ func (e Entry) sums() (paid, received Credit) {
 
 // pay is book for an entry that m may not be able to afford.
 func (l *ledger) pay(m *Member, e Entry, what string) error {
-	if paid, received := e.sums(); paid > m.Credit.plus(received) || paid == math.MaxUint64 {
+	switch paid, received := e.sums(); {
+	case paid == math.MaxUint64:
+		return fault.Refused.Errorf("the %s takes more credit than a channel can issue: see `surety rates`", what)
+	case paid > m.Credit.plus(received):
 		return fault.Refused.Errorf("the %s takes %d credit and the account has %d, which is %d too little: ask the channel's owner for more",
 			what, paid-received, m.Credit, paid-received-m.Credit)
 	}

@@ -20,7 +20,15 @@ type timer struct {
 
 func (m Member) timer() timer     { return timer{Deadline: m.Unlocks, Account: m.Account} }
 func (r OpenReport) timer() timer { return timer{r.Expires, r.Accused, r.Reporter, r.Kind, 0} }
-func (c Commitment) timer() timer { return timer{Deadline: c.Expires, Serial: c.Serial} }
+func (c Commitment) timer() timer { return timer{Deadline: *c.deadline(), Serial: c.Serial} }
+
+// deadline returns that of c's upload while it is pending, and then that of its Receipt.
+func (c *Commitment) deadline() *Deadline {
+	if c.Pending() {
+		return &c.Expires
+	}
+	return &c.Transfer.Expires
+}
 
 // subject returns the key of the record that holds t's deadline.
 func (t timer) subject() key {
@@ -51,8 +59,7 @@ func (l *ledger) runTimers() {
 	}
 	for _, t := range l.takeDue(keyGrace) {
 		if t.Serial != 0 {
-			c := l.commitment(t.Serial)
-			l.drop(c, l.bag(c.Bag).Holders)
+			l.expire(l.commitment(t.Serial))
 			continue
 		}
 		if t.Kind != "" {
@@ -82,7 +89,7 @@ func (l *ledger) startGrace(t timer) {
 	l.arm(t)
 	if t.Serial != 0 {
 		c := l.commitment(t.Serial)
-		c.Expires = t.Deadline
+		*c.deadline() = t.Deadline
 		l.saveCommitment(c)
 		return
 	}

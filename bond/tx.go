@@ -98,6 +98,10 @@ func (t Tx) check() error {
 	if b := t.body; b.Time < 0 || b.Time > maxTime || b.Height < 0 || b.Height > maxHeight {
 		return fault.Invalid.Errorf("the transaction's time %d or height %d is out of range", b.Time, b.Height)
 	}
+	// Anyone can sign for this key, and records use it for "no one" and for the ChannelList.
+	if t.body.Signer == (Account{}) {
+		return fault.Invalid.Errorf("the zero key is no account")
+	}
 	return t.action.check()
 }
 

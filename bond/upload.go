@@ -1,6 +1,8 @@
 package bond
 
 import (
+	"slices"
+
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -31,8 +33,8 @@ func (it Item) check() error {
 // Commit puts objects into a bag, all or none, and pays their Fee.
 // They are pending, with the signer's node as their upload key. An object that
 // the bag has already stays as it is, but that a pending one gets that key, a
-// new expiry and today's prices, with the signer as its payer. If the bag has its CID with other names or sizes, Commit
-// replaces that while it is pending.
+// new expiry and today's prices, with the signer as its payer. If the bag has
+// its CID with other names or sizes, Commit replaces that while it is pending.
 type Commit struct {
 	Bag   BagID  `cbor:"1,keyasint,omitempty"` // by default the signer's first
 	Items []Item `cbor:"2,keyasint"`
@@ -114,7 +116,7 @@ func (a Commit) enter(l *ledger, m Member) (o order, _ error) {
 		return o, err
 	}
 	l.overtake(bag, a.Items)
-	o = l.newOrder(m.Account, uploader, bag)
+	o = order{Quote: Quote{Rate: l.cheapest(bag)}, payer: m.Account, uploader: uploader}
 	var added Usage
 	named := map[cid.Cid]bool{}
 	for _, it := range a.Items {
@@ -217,7 +219,8 @@ func (l *ledger) endPending(c *Commitment) {
 // ResetUpload gives pending objects a new upload key and a new expiry. The key
 // is a member's node, or an IPFS peer of the signer's that meets the source
 // rule. A writer of their bags signs it, or the key's member, to renew it. With
-// another key, the signer pays for the bandwidth, and its last payer is refunded.
+// another key, or one that has become or ceased to be a source, the signer pays
+// for the bandwidth, and its last payer is refunded.
 type ResetUpload struct {
 	Serials  []Serial `cbor:"1,keyasint"`
 	Uploader peer.ID  `cbor:"2,keyasint"`
@@ -235,8 +238,9 @@ func (a ResetUpload) apply(l *ledger, m Member) error {
 	if _, err := l.ipfsPeer(a.Uploader); !node && err != nil {
 		return fault.NotFound.Errorf("node %s is no member of this channel", a.Uploader)
 	}
-	allowed := map[BagID]bool{}
-	for _, n := range a.Serials {
+	o := order{payer: m.Account, uploader: a.Uploader}
+	allowed, bags := map[BagID]bool{}, bagCache{}
+	for _, n := range slices.Compact(slices.Sorted(slices.Values(a.Serials))) {
 		c, ok := l.findSerial(n)
 		if !ok {
 			return fault.NotFound.Errorf("commitment %d has expired or was deleted: put the object again", n)
@@ -252,24 +256,28 @@ func (a ResetUpload) apply(l *ledger, m Member) error {
 			}
 			allowed[c.Bag] = true
 		}
-		if err := l.rekey(c, m.Account, a.Uploader); err != nil {
-			return err
+		switch {
+		case !c.Pending():
+		case o.keepsPrice(l, c):
+			l.awaitUpload(c, a.Uploader)
+		default:
+			o.Rate = l.cheapest(bags.get(l.state, c.Bag))
+			o.addTransfer(l, c)
 		}
 	}
-	return nil
-}
-
-func (l *ledger) rekey(c Commitment, signer Account, uploader peer.ID) error {
-	if !c.Pending() {
-		return nil
-	} else if c.Uploader == uploader {
-		l.awaitUpload(c, uploader)
-		return nil
-	}
-	o := l.newOrder(signer, uploader, l.bag(c.Bag))
-	o.addTransfer(l, c)
 	if err := o.save(l, 0); err != nil {
 		return err
 	}
 	return o.pay(l)
+}
+
+// keepsPrice reports whether c's bytes are to come in the way that was paid for.
+func (o *order) keepsPrice(l *ledger, c Commitment) bool {
+	switch {
+	case c.Uploader != o.uploader:
+		return false
+	case c.Transfer.Source != Account{}:
+		return l.maySource(o.uploader, c.Object.Size) == nil
+	}
+	return !o.pulls(l, c)
 }
