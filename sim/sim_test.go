@@ -38,7 +38,7 @@ func TestBondBurnsAtTwoThirdsAndNoSooner(t *testing.T) {
 
 // The rest, and more seeds, are for make soak.
 func TestScenarios(t *testing.T) {
-	for _, name := range []string{"crash", "feed-fork", "partition", "chaos"} {
+	for _, name := range []string{"crash", "feed-fork", "partition", "overcharge", "chaos"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			if r := passes(t, name, Options{Seed: 1}); len(r.Faults) == 0 || r.Writes == 0 {

@@ -70,7 +70,7 @@ func (p *play) draw(f scenario.Fault, skewed map[string]bool, random *rand.Rand)
 			next.Role = pick([]string{"member", "provider"})[0]
 		case scenario.Reassign:
 			next.Count = 1 + random.IntN(4)
-		case scenario.Random:
+		case scenario.Overcharge, scenario.Random:
 		}
 		if len(next.Nodes) > 0 || next.Kind == scenario.Join && !once[next.Kind] || next.Kind == scenario.Reassign && len(honest) >= 4 {
 			drawn, once[next.Kind] = append(drawn, next), true

@@ -36,6 +36,7 @@ var (
 		scenario.Discard: (*act).discard, scenario.Rot: (*act).rot,
 		scenario.Stop: (*act).stop, scenario.Crash: (*act).crash, scenario.Destroy: (*act).destroy,
 		scenario.Drain: (*act).drain, scenario.Rollback: (*act).rollback, scenario.Skew: (*act).skew,
+		scenario.Overcharge: (*act).overcharge,
 	}
 	asOne = map[scenario.Kind]deed{
 		scenario.Frame: (*act).frame, scenario.Join: (*act).join, scenario.Reassign: (*act).reassign,

@@ -1,0 +1,201 @@
+package play
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/bond/chain"
+	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/internal/stream"
+	"github.com/surety-store/surety/sim/internal/cluster"
+)
+
+const (
+	// outrageous is a rate, and a count of bytes, of which either would empty any account.
+	outrageous = 1e18
+	// billEvery spaces a cheat's bills.
+	billEvery = 250 * time.Millisecond
+	// billedDays is how far back it makes up downloads.
+	billedDays = 3
+	// uploadCap is the default cap, in times the bandwidth's expected cost, less what is paid in advance.
+	uploadCap = 4 - 2
+)
+
+// cheat is a provider whose node is honest, and whose key signs false bills beside it.
+type cheat struct {
+	*act
+	account bond.Account
+	payers []*payer
+
+	mu sync.Mutex // of each payer's uploaded
+}
+
+// payer is a member, with what it has agreed to.
+type payer struct {
+	node     *cluster.Node
+	account  bond.Account
+	cap      uint64
+	uploaded uint64 // bytes of the uploads that the cheat has tried to settle
+}
+
+// loot is what a provider's bills have cost one account.
+type loot struct {
+	uploads, settled uint64
+	byDay            map[bond.Day]uint64
+}
+
+// overcharge lasts For, and then until the cheat has had all that the caps allow.
+func (a *act) overcharge(ctx context.Context) (string, error) {
+	c := &cheat{act: a, account: bond.AccountOf(a.node.Keys.Account)}
+	for _, n := range a.cluster.Named(a.MemberNames()...) {
+		v := &payer{node: n, account: bond.AccountOf(n.Keys.Account), cap: 1e6 + a.random.Uint64N(1e9)}
+		if _, err := ask(ctx, n, func(ctx context.Context, api *client.Client) (client.Credit, error) { return api.SetCap(ctx, v.cap) }); err != nil {
+			return "", err
+		}
+		c.payers = append(c.payers, v)
+	}
+	if _, err := ask(ctx, a.node, func(ctx context.Context, api *client.Client) (client.Rates, error) {
+		return api.SetUploadRate(ctx, outrageous)
+	}); err != nil {
+		return "", err
+	}
+	a.note("%s begins to bill for every upload, and for downloads that never were", a.name())
+	cheating, stop := context.WithCancel(ctx)
+	var work sync.WaitGroup
+	for _, cheat := range []func(context.Context, *chain.Chain) error{c.settleAll, c.billAll} {
+		work.Go(func() { _ = insist(cheating, func() error { return a.node.WithLedger(cheating, cheat) }) })
+	}
+	stream.Sleep(ctx, a.For)
+	short := insist(ctx, func() error {
+		_, err := c.judge(ctx)
+		if _, broke := errors.AsType[breach](err); err == nil || broke {
+			return nil
+		}
+		return errors.Join(err, a.probe(ctx))
+	})
+	stop()
+	if work.Wait(); short != nil {
+		return "", short
+	}
+	return c.judge(ctx)
+}
+
+// settleAll accepts each new commitment at once, before its real liaison can, and claims no end of bytes for it.
+func (c *cheat) settleAll(ctx context.Context, ledger *chain.Chain) error {
+	var claims sync.WaitGroup
+	defer claims.Wait()
+	for update := range ledger.Watch(ctx) {
+		for _, e := range update.Events {
+			upload, err := ledger.View().BySerial(e.Serial)
+			i := slices.IndexFunc(c.payers, func(v *payer) bool { return v.account == upload.Payer })
+			if e.Kind != bond.Committed || err != nil || i < 0 {
+				continue
+			}
+			c.mu.Lock()
+			c.payers[i].uploaded += uint64(max(upload.Object.Size, upload.Object.DAGSize))
+			c.mu.Unlock()
+			claim := bond.Accept{Node: c.node.ID, Copies: []bond.Copy{{Serial: e.Serial, CID: e.CID}}, Receipts: []bond.Receipt{{Serial: e.Serial, Bytes: outrageous}}}
+			claims.Go(func() {
+				for range 2 {
+					_ = ledger.Submit(ctx, c.node.Keys.Account, claim) // the statements show what came of it
+				}
+			})
+		}
+	}
+	return ctx.Err()
+}
+
+// billAll sends ever larger readings, for some past days and then for today, each twice.
+func (c *cheat) billAll(ctx context.Context, ledger *chain.Chain) error {
+	for round := 0; stream.Sleep(ctx, billEvery); round++ {
+		var bill bond.Bill
+		day, bytes := bond.DayOf(ledger.Head().Time)-bond.Day(max(billedDays-round, 0)), outrageous+uint64(round)<<40
+		for _, v := range c.payers {
+			reading := bond.Reading{Account: v.account, Day: day, Served: bytes, Billable: bytes}
+			bill.Readings = append(bill.Readings, reading, reading)
+		}
+		if err := ledger.Submit(ctx, c.node.Keys.Account, bill); err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+// judge holds the statements against what the members agreed to. An error that
+// is no breach says that the cheat has yet to take all that it can.
+func (c *cheat) judge(ctx context.Context) (string, error) {
+	return inLatest(ctx, c.play, func(view bond.View) (string, error) {
+		channel, err := view.Channel()
+		if err != nil {
+			return "", err
+		}
+		var uploads, settled, downloads uint64
+		var short error
+		for _, v := range c.payers {
+			took, err := c.lootOf(view, v.account)
+			if err != nil {
+				return "", err
+			}
+			c.mu.Lock()
+			agreed := uploadCap * uint64(channel.Settings.Prices.Upload) * v.uploaded
+			c.mu.Unlock()
+			if took.uploads > agreed {
+				return "", breach(fmt.Sprintf("%s charged %s %d more for uploads, whose caps allow %d", c.name(), v.node.Name, took.uploads, agreed))
+			}
+			var most uint64
+			for _, amount := range took.byDay {
+				most, downloads = max(most, amount), downloads+amount
+			}
+			if most > v.cap {
+				return "", breach(fmt.Sprintf("%s billed %s %d in a day, over its cap of %d", c.name(), v.node.Name, most, v.cap))
+			} else if most < v.cap {
+				short = fmt.Errorf("%s has not reached the cap of %s", c.name(), v.node.Name)
+			}
+			uploads, settled = uploads+took.uploads, settled+took.settled
+		}
+		if err := c.gainedNothing(view); err != nil {
+			return "", err
+		} else if uploads == 0 {
+			return "", errors.New("it could overcharge no upload")
+		}
+		return fmt.Sprintf("%s took %s more for %s, and %s for downloads, all within the caps, and got none of it",
+			c.name(), humanize.Comma(int64(uploads)), english.Plural(int(settled), "upload", ""), humanize.Comma(int64(downloads))), short
+	})
+}
+
+func (c *cheat) lootOf(view bond.View, account bond.Account) (loot, error) {
+	took := loot{byDay: map[bond.Day]uint64{}}
+	for e, err := range view.Statement(account, 0) {
+		if err != nil {
+			return took, err
+		} else if e.Provider != c.account {
+			continue
+		}
+		for _, line := range e.Lines {
+			if e.Occasion == bond.OnDownload {
+				took.byDay[bond.DayOf(e.Time)] += uint64(line.Paid)
+			} else if line.Paid > 0 {
+				took.uploads, took.settled = took.uploads+uint64(line.Paid), took.settled+uint64(e.Objects)
+			}
+		}
+	}
+	return took, nil
+}
+
+// gainedNothing compares the cheat's funds with what it was issued.
+func (c *cheat) gainedNothing(view bond.View) error {
+	m, err := view.Member(c.account)
+	channel, failed := view.Channel()
+	if has, issued := m.Credit+m.Bond+m.Unbonding, channel.Settings.InviteCredit; err == nil && failed == nil && has > issued {
+		return breach(fmt.Sprintf("%s has %d, and was issued %d", c.name(), has, issued))
+	}
+	return errors.Join(err, failed)
+}
