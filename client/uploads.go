@@ -33,7 +33,7 @@ func (c *Client) ResetUploads(ctx context.Context, uris []string, node string) (
 }
 
 // Send gives the holders the bytes of a pending object whose upload key is
-// this node. It commits to nothing, and pays no deposit.
+// this node. It commits to nothing, and pays no fee.
 func (c *Client) Send(ctx context.Context, path string) (File, error) {
 	return callWithPath[File](ctx, c, "send", url.Values{}, "path", path)
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"github.com/surety-store/surety/bond"
@@ -90,10 +91,15 @@ func (a *app) uploadRateCommand() *cobra.Command {
 }
 
 func priceText(price bond.Price, value uint64) string {
-	if price == bond.Allowance {
-		return text.FormatSize(int64(value))
+	if price != bond.Allowance {
+		return amount(value)
 	}
-	return amount(value)
+	for _, rounded := range []string{humanize.Bytes(value), humanize.IBytes(value)} {
+		if exact, _ := price.Parse(rounded); exact == value {
+			return rounded
+		}
+	}
+	return amount(value) + " B"
 }
 
 func showRates(r client.Rates) error {

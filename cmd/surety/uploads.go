@@ -57,7 +57,7 @@ func (a *app) uploadsCommand() *cobra.Command {
 			Use:   "send PATH|-",
 			Short: "Send the bytes of a pending file whose upload key is this node",
 			Long: "Send the bytes of a pending file or directory whose upload key is this node.\n" +
-				"It commits to nothing and pays no deposit, so it needs no right to write to the bag.",
+				"It commits to nothing and pays no fee, so it needs no right to write to the bag.",
 			Example: "  surety uploads send scan.nwb",
 			Args:    takes(1, 1),
 			RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.File, error) {

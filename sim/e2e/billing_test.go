@@ -91,7 +91,7 @@ func TestBills(t *testing.T) {
 		must(t, providers[1-i], "rates", "upload", "7")
 		must(t, cheap, "rates", "upload", "3")
 		result[client.Rates](t, user, "rates")
-		must(t, user, "put", newFile(t, 2, 1e6), "--bag", result[client.Bag](t, user, "bag", "create", fmt.Sprint("b", i)).Name)
+		must(t, user, "put", newFile(t, 10+int64(i), 1e6), "--bag", result[client.Bag](t, user, "bag", "create", fmt.Sprint("b", i)).Name)
 		paid := slices.Concat([]string{"bag transaction -1000", "bag deposit -10000"}, commitment(5e6, 6e6), []string{"settlement bandwidth +3000000"})
 		if it := bill.was(paid...); it.Provider != recordOf(t, user, cheap).Account {
 			t.Errorf("%s settled it", it.Provider)
