@@ -100,7 +100,7 @@ func TestGroupBag(t *testing.T) {
 	w.do(ada, UpdateBag{Bag: bag, Allow: []Account{bob.account, bob.account, ada.account}})
 	equal(t, "writers", w.bag(bag).Writers, []Account{bob.account})
 	n := w.put(bob, bag, o)
-	w.wantFunds(bob, 1e14-100, 0, 0)
+	w.wantFunds(bob, 1e14-txFee-objectDeposit-2*100, 0, 0)
 	w.refuse(bob, UpdateBag{Bag: bag, Replicas: new(Replicas(1))}, fault.Refused, "only its owner")
 	w.refuse(bob, DeleteBag{bag, true}, fault.Refused, "only its owner")
 
@@ -113,7 +113,7 @@ func TestGroupBag(t *testing.T) {
 	w.do(ada, UpdateBag{Bag: bag, Deny: []Account{bob.account}})
 	w.refuse(bob, Delete{bag, Select(n)}, fault.Refused, "not among its writers")
 	w.do(ada, Delete{bag, Select(n)})
-	w.wantFunds(bob, 1e14, 0, 0)
+	w.wantFunds(bob, 1e14-txFee-100, 0, 0)
 
 	w.refuse(ada, UpdateBag{Bag: w.of(ada).Bag, Allow: []Account{bob.account}}, fault.Refused, "has one writer")
 	w.refuse(ada, UpdateBag{Bag: bag, Allow: []Account{{1}}}, fault.NotFound, "no member")
@@ -158,7 +158,7 @@ func TestHandingABagOn(t *testing.T) {
 
 	w.refuse(bob, DeleteBag{Bag: bag}, fault.Refused, "has 1 objects")
 	w.do(bob, DeleteBag{bag, true})
-	w.wantFunds(ada, 1e14, 0, 0)
-	w.wantFunds(bob, 1e14, 0, 0)
+	w.wantFunds(ada, 1e14-3*txFee-100-bagDeposit, 0, 0) // the deposit is that of her second bag
+	w.wantFunds(bob, 1e14-txFee, 0, 0)
 	w.refuse(bob, DeleteBag{bag, true}, fault.NotFound, "no bag")
 }

@@ -37,7 +37,7 @@ func TestMoveMergesTwins(t *testing.T) {
 	w.do(p[2], Disclaim{p[2].node, []Serial{2}})
 	w.do(w.owner, Move{from, to, SelectAll()})
 	equal(t, "commitments", len(must(w.ByCID(o.CID))), 1)
-	w.wantFunds(w.owner, 99e12-100, 1e12, 0)
+	w.wantFunds(w.owner, 99e12-4*txFee-2*bagDeposit-objectDeposit-100-2*100, 1e12, 0)
 	w.wantCopies(2, p[0])
 	sameNodes(t, "damaged", must(w.BySerial(2)).Damaged, p[1:]...)
 	for _, keeper := range p {
@@ -114,7 +114,7 @@ func TestCommitOvertakesADeletion(t *testing.T) {
 		left = append(left, c.Serial)
 	}
 	equal(t, "serials", left, []Serial{150, 151, 152})
-	w.wantFunds(w.owner, 99e12-30, 1e12, 0)
+	w.wantFunds(w.owner, 99e12-4*txFee-2*bagDeposit-3*(objectDeposit+10)-152*10, 1e12, 0)
 }
 
 func TestDeletingALargeBag(t *testing.T) {
@@ -132,7 +132,7 @@ func TestDeletingALargeBag(t *testing.T) {
 	wantFault(t, err, fault.NotFound, "no bag")
 	equal(t, "the name", must(w.BagNamed(w.owner.account, "from")).ID, again)
 	equal(t, "removals", len(w.removals(w.owner)), 150)
-	w.wantFunds(w.owner, 99e12-1, 1e12, 0)
+	w.wantFunds(w.owner, 99e12-5*txFee-2*bagDeposit-(objectDeposit+1)-(150*10+1), 1e12, 0)
 }
 
 func TestExpiryDuringAMoveFreesItsReservation(t *testing.T) {

@@ -15,7 +15,7 @@ func TestOldHoldersKeepAnObjectUntilAllNewOnesHaveIt(t *testing.T) {
 	w.put(w.owner, bag, o)
 	w.do(w.owner, Assign{bag, []BucketID{3, 4}})
 	w.do(p[2], acceptance(p[2], 1, o))
-	w.idle(w.owner, Shed{[]Serial{1, 99}})
+	w.idle(w.owner, Shed{Serials: []Serial{1, 99}})
 	w.wantCopies(1, p[:3]...)
 	equal(t, "owed", must(w.Owes(p[0].node, o.CID)), true)
 
@@ -33,9 +33,9 @@ func TestFewerReplicasTakeAShed(t *testing.T) {
 	w.put(w.owner, 4, file("data", 1))
 	w.do(w.owner, Set{"replicas", "1"})
 	equal(t, "spare", len(must(w.Spare(must(w.BySerial(1)), w.bag(4)))), 2)
-	w.idle(w.join("anyone", RoleMember), Shed{[]Serial{1}})
+	w.idle(w.join("anyone", RoleMember), Shed{Serials: []Serial{1}})
 	for _, p := range w.providers {
-		w.do(p, Shed{[]Serial{1}})
+		w.do(p, Shed{Serials: []Serial{1}})
 	}
 	equal(t, "copies", must(w.BySerial(1)).Accepted, w.bag(4).Holders)
 }
@@ -45,7 +45,7 @@ func TestNoCopyIsSpareWhileABagIsShort(t *testing.T) {
 		w := checkedWorld(t, 3)
 		w.put(w.owner, w.createBag(w.owner, "survey", ProjectBag, replicas), file("data", 1))
 		w.do(w.owner, Suspend{w.providers[2].account, "slow"})
-		w.idle(w.providers[2], Shed{[]Serial{1}})
+		w.idle(w.providers[2], Shed{Serials: []Serial{1}})
 		w.wantCopies(1, w.providers...)
 	}
 }
@@ -70,9 +70,9 @@ func TestLateAcceptance(t *testing.T) {
 	w, stored, pending := checkedWorld(t, 2), file("stored", 1), file("pending", 1)
 	p := w.providers[1]
 	w.do(w.owner, commit(0, stored, pending, file("third", 1)))
-	w.do(w.owner, Accept{w.owner.node, []Copy{{1, stored.CID}, {3, testCID("third")}}})
+	w.do(w.owner, Accept{Node: w.owner.node, Copies: []Copy{{1, stored.CID}, {3, testCID("third")}}})
 	w.do(w.owner, Suspend{p.account, "slow"})
-	w.do(p, Accept{p.node, []Copy{{1, stored.CID}, {2, pending.CID}}})
+	w.do(p, Accept{Node: p.node, Copies: []Copy{{1, stored.CID}, {2, pending.CID}}})
 	w.wantCopies(1, w.owner, p)
 	w.wantCopies(2)
 	w.do(w.owner, Remove{Account: p.account})
@@ -125,7 +125,7 @@ func TestVoidRecordsArePurgedOverBlocks(t *testing.T) {
 	w := checkedWorld(t, 2)
 	p := w.providers[1]
 	w.do(w.owner, commit(0, files("f", bagsPerBlock+1)...))
-	w.do(p, Accept{p.node, w.lacks(p, 4)})
+	w.do(p, Accept{Node: p.node, Copies: w.lacks(p, 4)})
 	w.do(p, Recover{p.on("new").binding(w.id)})
 	equal(t, "kept", all(w.KeptBy(p.node, 0)), nil)
 	equal(t, "blocks", w.finish(), 1)

@@ -135,14 +135,14 @@ func TestDistributionIsBounded(t *testing.T) {
 
 func TestGatewayURLs(t *testing.T) {
 	for _, url := range []string{"http://localhost", "https://cdn.example.org:8443/surety/v-1", "http://127.0.0.1:65535", "http://[::1]:80"} {
-		wantFault(t, checkURL(url), fault.None, "")
+		wantFault(t, CheckURL(url), fault.None, "")
 	}
 	for _, url := range []string{
 		"", "example.org", "ftp://a", "javascript:alert(1)", "https://", "https://a/", "https://a//b", "https://a/..", "https://a/%2e", "https://A",
 		"https://a?b", "https://a#b", "https://user@a", "https://a\\b", "https://a\n", "https://a\r\nSet-Cookie: b", "https://a b", "https://ü.org",
 		"https://a..b", "https://-a", "https://a:", "https://a:0", "https://a:65536", "https://[a]", "https://" + strings.Repeat("a.", maxURL/2) + "org",
 	} {
-		wantFault(t, checkURL(url), fault.Invalid, "no URL")
+		wantFault(t, CheckURL(url), fault.Invalid, "no URL")
 	}
 }
 

@@ -39,7 +39,7 @@ func TestLeavingShort(t *testing.T) {
 	w.refuse(p, Drain{LeavingShort + 1}, fault.Invalid, "no way to leave")
 	w.do(p, Drain{LeavingShort})
 	w.refuse(w.owner, Drain{LeavingShort}, fault.Refused, "last provider")
-	w.idle(p, Shed{[]Serial{1}})
+	w.idle(p, Shed{Serials: []Serial{1}})
 	w.refuse(p, Leave{}, fault.Refused, "still needed")
 	w.replicate(4)
 	w.wantCopies(1, w.owner)

@@ -10,7 +10,7 @@ import (
 
 // FuzzTyped tries each text as every kind of value that users type.
 func FuzzTyped(f *testing.F) {
-	for _, typed := range []string{"1.5 GiB", "2d12h", "1,000", "all", "request-files", "\xff\xfe1\x00"} {
+	for _, typed := range []string{"1.5 GiB", "2d12h", "1,000", "all", "request-files", "Object Deposit", newActor("ada").token(1).Text(), "\xff\xfe1\x00"} {
 		f.Add(typed)
 	}
 	f.Fuzz(func(t *testing.T, typed string) {
@@ -19,8 +19,10 @@ func FuzzTyped(f *testing.F) {
 		_, account := ParseAccount(typed)
 		_, replicas := ParseReplicas(typed)
 		_, permissions := ParsePermissions([]string{typed})
+		_, price := ParsePrice(typed)
+		_, _ = ParseToken(typed)
 		bytes, size := text.ParseSize(typed)
-		for _, err := range []error{credit, duration, account, replicas, permissions} {
+		for _, err := range []error{credit, duration, account, replicas, permissions, price} {
 			if err != nil && fault.Of(err) != fault.Invalid {
 				t.Fatalf("%q is refused as %v", typed, err)
 			}

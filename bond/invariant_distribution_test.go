@@ -46,7 +46,7 @@ func (a *audit) distribution() {
 		}
 	}
 	for _, m := range list[Member](a.state, keyMembers) {
-		a.require(m.Role == RoleDistributor || m.URL == "", "URL of no distributor", m)
+		a.require(m.Role != RoleMember || m.URL == "", "URL of a plain member", m)
 		a.require(!m.Live || m.URL != "", "live without a URL", m)
 		a.require(m.Role != RoleDistributor || m.State == StateMember && (m.Bond > 0 || a.slashed[m.Account]), "distributor without a bond", m)
 	}

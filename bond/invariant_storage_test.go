@@ -13,7 +13,8 @@ func (a *audit) commitments() map[BagID]Usage {
 	used, byBag, keepers := map[BagID]Usage{}, map[BagID][]Commitment{}, map[peer.ID]bool{}
 	for _, r := range list[commitmentRecord](a.state, keyCommitments) {
 		c := a.withoutVoid(r)
-		a.total += c.Deposit
+		a.fees(c)
+		a.declined(c)
 		size := max(c.Object.Size, c.Object.DAGSize)
 		used[c.Bag], byBag[c.Bag] = used[c.Bag].plus(Usage{size, 1}), append(byBag[c.Bag], c)
 		byCID := keyByCID.cid(c.Object.CID).bag(c.Bag)
@@ -28,7 +29,7 @@ func (a *audit) commitments() map[BagID]Usage {
 			derive(a, kept, c.Serial)
 			keepers[node] = true
 		}
-		a.require(c.Pending() == (c.Uploader != ""), "upload key and expiry disagree", c.Serial)
+		a.require(c.Pending() == (c.Uploader != "" || c.Transfer.Token != TokenHash{}), "upload key and expiry disagree", c.Serial)
 		if c.Pending() {
 			a.require(len(r.Copies) == 0, "pending, with copies", c.Serial)
 			derive(a, c.timer().key(), c.timer())
@@ -74,6 +75,7 @@ func (a *audit) bags(used map[BagID]Usage) {
 	for _, b := range list[Bag](a.state, keyBags) {
 		a.require(b.Used == used[b.ID], "wrong usage", b)
 		delete(used, b.ID)
+		a.hold(b.Payer, ForDeposit, b.Deposit)
 		if !b.Deleting {
 			derive(a, b.nameKey(), b.ID)
 		}

@@ -17,12 +17,16 @@ type audit struct {
 	derived map[key][]byte
 	total   Credit
 	slashed map[Account]bool
+
+	held       map[owed]Credit
+	rewardable Credit // the surcharges of the uploads that are open
 }
 
 func checkInvariants(t tester, store *memory) {
 	t.Helper()
 	s := &state{r: store}
 	a := &audit{state: s, t: t, channel: s.channel(), active: s.seats(), derived: map[key][]byte{}, slashed: map[Account]bool{}}
+	a.held = map[owed]Credit{}
 	a.sanctions()
 	a.members()
 	a.bags(a.commitments())
@@ -31,15 +35,18 @@ func checkInvariants(t tester, store *memory) {
 	a.distribution()
 	a.reports()
 	a.power()
+	a.statements()
+	a.blacklists()
 	for _, e := range list[seenEntry](s, keySeenQueue) {
 		derive(a, keySeen.id(e.ID), need[Height](s, keySeen.id(e.ID)))
 	}
 	equal(t, "store error", s.err, nil)
-	equal(t, "credit held", a.total, a.channel.Issued-a.channel.Burned)
+	a.count(a.channel.Burned, s.spent())
+	equal(t, "all credit", a.total, a.channel.Issued)
 
 	indexes := []key{
 		keyActive, keyWaiting, keyBagNames, keyHeld, keyContents, keyByCID, keyBySHA1, keyKept, keySelections, keyTimers, keyGrace, keySeen,
-		keyPeersOf, keyServices, keyNames, keyOperators, keyDistributed,
+		keyPeersOf, keyServices, keyNames, keyOperators, keyDistributed, keyEntries, keyTokens, keyListed, keyListedSHA1, keyDeclined,
 	}
 	chores := list[chore](s, keyChores)
 	for k := range store.data {
@@ -70,7 +77,8 @@ func (a *audit) sanctions() {
 
 func (a *audit) members() {
 	for _, m := range list[Member](a.state, keyMembers) {
-		a.total += m.Credit + m.Bond + m.Unbonding
+		a.count(m.Credit, m.Bond, m.Unbonding)
+		a.reading(m)
 		a.require(need[nodeRecord](a.state, keyNodes.node(m.Node)).Account == m.Account, "node of another account", m)
 		a.require(need[Account](a.state, keyValidators.id(m.Validator)) == m.Account, "validator of another account", m)
 		a.require(need[Bag](a.state, keyBags.bag(m.Bag)).Owner == m.Account, "bag of another account", m)

@@ -22,7 +22,7 @@ func TestJoin(t *testing.T) {
 		})
 		equal(t, "member", must(w.MemberByNode(a.node)), Member{
 			Account: a.account, Node: a.node, Validator: a.validator, Role: c.role, State: c.state,
-			Credit: 1e14 - c.bond, Bond: c.bond, Bag: 5,
+			Credit: 1e14 - c.bond, Bond: c.bond, Bag: 5, Cap: 1e13, Entries: 1 + min(uint64(c.bond), 1),
 		})
 		equal(t, "issued", must(w.Channel()).Issued, 2e14)
 		equal(t, "invitation", must(w.Invitation(publicKey(invite))), Invitation{c.role, 1e14, w.block.Time.add(time.Hour), true, a.account, 0})
@@ -91,6 +91,7 @@ func TestRecover(t *testing.T) {
 		equal(t, "member", m, Member{
 			Account: c.old.account, Node: moved.node, Validator: moved.validator, Role: c.role, State: c.state,
 			Credit: 99e12, Bond: 1e12, Bag: m.Bag, Served: c.role == RoleProvider,
+			Cap: 1e13, Entries: 2,
 		})
 		_, err := w.MemberByNode(c.old.node)
 		wantFault(t, err, fault.NotFound, "no member")

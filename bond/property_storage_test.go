@@ -32,7 +32,9 @@ func (h *history) follow(a Action) {
 		case live && now.Bag != was.Bag && now.Bag != to:
 			h.t.Fatalf("commitment %d strayed to bag %d", n, now.Bag)
 		case live:
-			h.checkKept(was, now)
+			if shed, _ := a.(Shed); !shed.Erase {
+				h.checkKept(was, now)
+			}
 		case fated && to == 0:
 		case was.Expires.Height != 0 && was.Expires.Height <= h.block.Height:
 			h.tally["expired"]++
@@ -59,6 +61,11 @@ func (h *history) decide(a Action) {
 		m = Move{a.Bag, 0, a.Objects}
 	case DeleteBag:
 		m = Move{a.Bag, 0, SelectAll()}
+	case Reject:
+		if h.objects[a.Serial].Pending() {
+			h.fates[a.Serial] = 0
+		}
+		return
 	case Publish, Unpublish:
 		if n := h.unnamed.Serial; n != 0 {
 			h.fates[n] = 0
@@ -102,8 +109,9 @@ func (h *history) checkKept(was, now Commitment) {
 			continue
 		}
 		h.tally["trimmed"]++
-		bag := h.bag(now.Bag)
-		whole := len(bag.Holders) >= bag.Copies || m.Leaving == LeavingShort && len(bag.Holders) > 0
+		bag := must(h.Placed(now, h.bag(now.Bag)))
+		hurried := m.Leaving == LeavingShort || slices.Contains(was.Withheld, node)
+		whole := len(bag.Holders) >= bag.Copies || hurried && len(bag.Holders) > 0
 		for _, holder := range bag.Holders {
 			whole = whole && slices.Contains(now.Accepted, holder)
 		}
@@ -130,7 +138,7 @@ func (h *history) anyObject() (Commitment, bool) {
 
 func (h *history) commit() {
 	b := h.ownBag()
-	a := commit(b.ID, file(oneOf(h, "a", "b"), oneOf[int64](h, 1000, 1000, 1000, 0, 3e13)))
+	a := commit(b.ID, file(oneOf(h, "a", "b"), oneOf[int64](h, 1000, 1000, 1000, 0, 1e13)))
 	if oneOf(h, false, true) {
 		a.Items = append(a.Items, commit(0, files("few", 2)...).Items...)
 	}
@@ -145,7 +153,7 @@ func (h *history) copy(bag BagID) {
 	for _, node := range holders[min(oneOf(h, 0, 0, 0, 1), len(holders)):] {
 		p := h.pick(func(m Member) bool { return m.Node == node })
 		if lacks := h.lacks(p, bag); lacks != nil {
-			h.try(p, Accept{p.node, lacks})
+			h.try(p, Accept{Node: p.node, Copies: lacks})
 		}
 	}
 }
@@ -157,7 +165,7 @@ func (h *history) accept() {
 	}
 	h.copy(c.Bag)
 	p := h.anyone()
-	h.try(p, oneOf[Action](h, acceptance(p, c.Serial, c.Object), Shed{[]Serial{c.Serial}}))
+	h.try(p, oneOf[Action](h, acceptance(p, c.Serial, c.Object), Shed{Serials: []Serial{c.Serial}}))
 }
 
 func (h *history) disclaim() {
@@ -296,7 +304,7 @@ func (h *history) drain() {
 		}
 	}
 	if serials != nil {
-		h.try(p, Shed{serials})
+		h.try(p, Shed{Serials: serials})
 	}
 	h.try(p, Leave{})
 }

@@ -30,6 +30,7 @@ type history struct {
 	objects map[Serial]Commitment // after the last step
 	fates   map[Serial]BagID      // where a Move sent an object that is not there yet; 0 if it is to be deleted
 	unnamed Commitment            // what the step under way may delete from a service
+	books   books
 }
 
 // step is a call of Begin, of Apply with a transaction or of Revive with a node, and its outcome.
@@ -47,6 +48,7 @@ func TestRandomHistories(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		w := newWorld(t, rapid.IntRange(1, 5).Draw(t, "providers"))
 		h := &history{world: w, t: t, actors: slices.Clone(w.providers), tally: tally, fates: map[Serial]BagID{}}
+		h.openBooks()
 		start := w.store.clone()
 		moves := append(h.storageMoves(), h.publish, h.publish, h.shapeFamily, h.operate, h.spread)
 		if oneOf(h, true, false) {
@@ -55,8 +57,11 @@ func TestRandomHistories(t *testing.T) {
 				h.govern, h.govern, h.expel, h.recover, h.doubleSign, h.replay, h.sanction, h.sanction, h.revive, h.introduce, h.vouch,
 			)
 		}
-		for range 50 {
-			oneOf(h, moves...)()
+		billing := h.billingMoves()
+		for i := range 50 {
+			if oneOf(h, moves...)(); i%4 == 3 {
+				oneOf(h, billing...)()
+			}
 			checkInvariants(t, w.store)
 		}
 		h.comeToRest()
@@ -64,6 +69,7 @@ func TestRandomHistories(t *testing.T) {
 	})
 	t.Log(tally)
 	wanted := []string{string(Burned), string(Moved), string(Disclaimed), "refused", "unlocked", "expired", "merged", "trimmed", "overtaken", "chore", "revived", "replaced", "outlet"}
+	wanted = append(wanted, billingPaths()...)
 	for _, tx := range samples() {
 		wanted = append(wanted, fmt.Sprintf("%T", tx.Action()))
 	}
@@ -89,6 +95,9 @@ func (h *history) comeToRest() {
 	equal(h.t, "objects that have yet to move or go", h.fates, map[Serial]BagID{})
 	for _, m := range must(h.Members()) {
 		equal(h.t, "still unbonding", m.Unbonding, 0)
+	}
+	for _, c := range h.objects {
+		equal(h.t, "an upload's bill at rest", c.Transfer, Transfer{})
 	}
 	before := h.store.journal
 	equal(h.t, "events at rest", h.begin(day), nil)
@@ -120,7 +129,9 @@ func (h *history) record(s step) {
 		h.tally[string(e.Kind)]++
 	}
 	if s.err == nil {
+		before := h.objects
 		h.follow(s.tx.action)
+		h.checkBooks(s.tx, before)
 	}
 }
 
@@ -141,7 +152,7 @@ func (h *history) begin(d time.Duration, doubleSigners ...ValidatorKey) []Event 
 // try also checks that the channel's totals move only by what was issued and burned.
 func (h *history) try(by actor, a Action) bool {
 	want, tx := must(h.Channel()), h.sign(by, a)
-	events, err := h.apply(tx)
+	events, err := h.applyQuoted(tx)
 	h.record(step{block: h.block, tx: tx, events: events, err: err})
 	if err != nil {
 		h.tally["refused"]++
@@ -272,7 +283,7 @@ func (h *history) revive() {
 func (h *history) introduce() {
 	a := h.anyone()
 	h.try(h.owner, oneOf[Action](h, Appoint{oneOf(h, StorageLead, DistributionLead), a.account}, Permit{a.account, 0, RequestTasks}))
-	h.try(a, Announce{[]string{"/ip4/127.0.0.1/tcp/1"}})
+	h.try(a, Announce{Addrs: []string{"/ip4/127.0.0.1/tcp/1"}})
 	h.try(a, NewRegisterFeed(h.id, a.account, testKey(oneOf(h, "feed", "log"))))
 }
 
@@ -283,7 +294,7 @@ func (h *history) vouch() {
 	if !h.try(a, RegisterPeer{Peer: id, Source: oneOf(h, true, true, false)}) {
 		return
 	}
-	h.try(a, Commit{h.of(a).Bag, []Item{{Object: file("from Kubo", 10)}}, id})
+	h.try(a, Commit{Bag: h.of(a).Bag, Items: []Item{{Object: file("from Kubo", 10)}}, Source: id})
 	if oneOf(h, false, true) {
 		h.try(oneOf(h, a, h.owner), UnregisterPeer{id})
 	}
@@ -308,7 +319,7 @@ func (h *history) govern() {
 		Set{"unbond-period", oneOf(h, "2d", "30d")},
 		Set{"report-window", oneOf(h, "1h", "20d")},
 		Set{"provider-bond", oneOf(h, "2e12", "1e6")},
-		Set{"storage-rate", oneOf(h, "0", "2")},
+		Set{"download-cap", oneOf(h, "0", "1e18")},
 		Issue{h.anyone().account, 1e13},
 	))
 }

@@ -74,8 +74,8 @@ func TestApprovalsFollowTheActiveSet(t *testing.T) {
 func TestCandidateThatWithdrawsIsAMember(t *testing.T) {
 	w := newWorld(t, 1)
 	c := w.join("candidate", RoleProvider)
-	w.do(c, Announce{[]string{"/ip4/127.0.0.1/tcp/1"}})
-	w.idle(c, Announce{[]string{"/ip4/127.0.0.1/tcp/1"}})
+	w.do(c, Announce{Addrs: []string{"/ip4/127.0.0.1/tcp/1"}})
+	w.idle(c, Announce{Addrs: []string{"/ip4/127.0.0.1/tcp/1"}})
 	w.do(c, WithdrawBond{})
 	w.wantState(c, RoleMember, StateMember)
 	equal(t, "candidates", must(w.Candidates()), nil)

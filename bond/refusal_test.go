@@ -38,6 +38,7 @@ func TestRefusals(t *testing.T) {
 	sameValidator.validatorKey = owner.validatorKey
 	longCID := must(cid.Cast(append([]byte{1, 0x55, 0, 127}, make([]byte, 127)...)))
 	noKey := peer.ID(longCID.Hash())
+	unsent, token, banned := []Item{{Object: file("new", 10)}}, member.token(1), []Content{{CID: stored.CID}}
 	const invalid, refused, notFound = fault.Invalid, fault.Refused, fault.NotFound
 
 	for _, c := range []struct {
@@ -89,14 +90,14 @@ func TestRefusals(t *testing.T) {
 		{owner, Remove{Account: removed.account}, notFound, "no member"},
 
 		{member, PostBond{0}, invalid, "amount"},
-		{member, PostBond{1e14 - 99}, refused, "has 99999999999900"},
+		{member, PostBond{1e14 - 2399}, refused, "has 99999999997600, which is 1 too little"},
 		{member, WithdrawBond{}, refused, "no bond"},
 		{provider, WithdrawBond{}, refused, "active provider"},
 
-		{member, Announce{[]string{"/a"}}, refused, "only a provider"},
-		{provider, Announce{slices.Repeat([]string{"/a"}, MaxAddrs+1)}, invalid, "over the limit"},
-		{provider, Announce{[]string{"/" + strings.Repeat("a", maxAddr)}}, invalid, "no multiaddr"},
-		{provider, Announce{[]string{"/a\n"}}, invalid, "no multiaddr"},
+		{member, Announce{Addrs: []string{"/a"}}, refused, "only a provider"},
+		{provider, Announce{Addrs: slices.Repeat([]string{"/a"}, MaxAddrs+1)}, invalid, "over the limit"},
+		{provider, Announce{Addrs: []string{"/" + strings.Repeat("a", maxAddr)}}, invalid, "no multiaddr"},
+		{provider, Announce{Addrs: []string{"/a\n"}}, invalid, "no multiaddr"},
 		{member, Ready{}, refused, "not a provider"},
 		{candidate, Approve{candidate.account}, refused, "only an active provider"},
 		{provider, Approve{member.account}, refused, "not a candidate"},
@@ -109,8 +110,8 @@ func TestRefusals(t *testing.T) {
 		{member, commit(0, cas.Object{CID: stored.CID}), invalid, "needs its SHA-1"},
 		{member, commit(0, cas.Object{CID: stored.CID, Dir: true, SHA1: stored.SHA1}), invalid, "a tree has no"},
 		{member, commit(0, cas.Object{CID: stored.CID, Dir: true, Manifest: stored.SHA1}), invalid, "a tree has no"},
-		{member, Commit{bag, []Item{{file("new", 1), strings.Repeat("a", maxLabel+1)}}, ""}, invalid, "label"},
-		{member, commit(0, file("new", 1e14-99)), refused, "deposit takes"},
+		{member, Commit{Bag: bag, Items: []Item{{file("new", 1), strings.Repeat("a", maxLabel+1)}}}, invalid, "label"},
+		{member, commit(0, file("new", 25e12)), refused, "upload takes 100000000002000 credit and the account has 99999999997600, which is 4400"},
 		{member, commit(0, file("stored", 101)), refused, "remove it first"},
 		{provider, acceptance(provider, 2, stored), notFound, "no commitment 2"},
 		{provider, acceptance(owner, 1, stored), refused, "not the current node"},
@@ -152,6 +153,36 @@ func TestRefusals(t *testing.T) {
 		{member, Commit{Items: []Item{{Object: stored}}, Source: kubo("member")}, refused, "takes a bond"},
 		{member, Commit{Items: []Item{{Object: stored}}, Source: noKey}, invalid, "libp2p key"},
 		{owner, ResetUpload{[]Serial{1}, kubo("member")}, refused, "register it first"},
+
+		{owner, Set{"disk", "2"}, invalid, "is a price"},
+		{member, Vote{"disk", 2}, refused, "only an active provider"},
+		{candidate, Vote{"disk", 2}, refused, "only an active provider"},
+		{provider, Vote{"tea", 2}, invalid, "no price"},
+		{provider, Vote{"disk", 1e18 + 1}, invalid, "at most"},
+		{member, SetUploadRate{}, refused, "only a provider"},
+		{provider, SetUploadRate{new(maxCredit + 1)}, invalid, "at most"},
+		{provider, Announce{URL: "ftp://labs"}, invalid, "no URL"},
+		{member, Commit{Items: unsent, Cap: 19}, refused, "cap of 19 is below the 20"},
+		{member, Commit{Items: unsent, Token: &TokenTerms{Expires: soon}}, invalid, "needs its hash"},
+		{member, Commit{Items: unsent, Token: terms(token, w.block.Time)}, refused, "clock"},
+		{member, Commit{Items: unsent, Token: terms(token, w.block.Time.add(day+ledgerLag)+1)}, refused, "upload-expiry (24h)"},
+		{member, Commit{Items: unsent, Token: terms(token, soon), Source: kubo("member")}, invalid, "for one object"},
+		{member, Commit{Items: slices.Repeat(unsent, 2), Token: terms(token, soon)}, invalid, "for one object"},
+		{provider, Accept{provider.node, []Copy{{1, stored.CID}}, []Receipt{{1, 1}, {1, 2}}}, invalid, "2 receipts for 1"},
+		{candidate, Reject{Serial: 1}, refused, "only an active provider"},
+		{member, SetToken{terms(token, maxTime+1)}, invalid, "in range"},
+		{member, SetToken{terms(token, w.block.Time)}, refused, "clock"},
+		{member, SetCap{maxCredit + 1}, invalid, "at most"},
+		{candidate, Bill{[]Reading{{Account: member.account}}}, refused, "only an active provider"},
+		{provider, Bill{}, invalid, "1 to 1000"},
+		{provider, Bill{[]Reading{{Account: member.account, Day: DayOf(w.block.Time) + 1}}}, refused, "clock"},
+		{member, Blacklist{Add: banned}, refused, "only a provider or a distributor"},
+		{provider, Blacklist{Channel: true, Remove: banned}, refused, "only the storage lead"},
+		{provider, Blacklist{}, invalid, "1 to 1000"},
+		{provider, Blacklist{Add: []Content{{}}}, invalid, "CID is missing"},
+		{provider, Blacklist{Add: banned, Reason: strings.Repeat("a", maxReason+1)}, invalid, "reason"},
+		{provider, Decline{Serials: []Serial{1}}, refused, "with a blacklist"},
+		{provider, Decline{}, invalid, "1 to 1000"},
 	} {
 		t.Run(c.text, func(t *testing.T) {
 			w.t = t

@@ -92,7 +92,7 @@ func TestProviderThatLostDataStaysOnRecord(t *testing.T) {
 	w.replicate(bag)
 	equal(t, "kept while it can be audited", len(all(w.KeptBy(p[3].node, 0))), 1)
 	w.activate(p[3])
-	w.do(p[3], Shed{[]Serial{1}})
+	w.do(p[3], Shed{Serials: []Serial{1}})
 	equal(t, "kept", all(w.KeptBy(p[3].node, 0)), nil)
 }
 

@@ -12,8 +12,8 @@ import (
 func TestDefaultSettings(t *testing.T) {
 	s := DefaultSettings()
 	equal(t, "values", s.Values(), map[string]string{
-		"min-bond": "1000000", "distributor-bond": "10000000000", "provider-bond": "1000000000000", "bandwidth-rate": "1", "storage-rate": "1",
-		"invite-credit": "100000000000000", "report-window": "24h", "unbond-period": "14d", "offline-grace": "24h",
+		"min-bond": "1000000", "distributor-bond": "10000000000", "provider-bond": "1000000000000", "bandwidth-rate": "1", "download-cap": "10000000000000",
+		"invite-credit": "1000000000000000", "report-window": "24h", "unbond-period": "14d", "offline-grace": "24h",
 		"public-reads": "false", "replicas": "3", "cache-size": "10GiB",
 		"upload-expiry": "24h", "audit-interval": "auto", "keep-blocks": "10000",
 	})
@@ -100,7 +100,7 @@ func TestGenesis(t *testing.T) {
 	equal(t, "channel", must(w.Channel()), Channel{Version: Version, ID: g.ID(), Name: "labs", Owner: g.Owner, Settings: g.Settings, Issued: 1e14, Senior: g.Owner})
 	equal(t, "members", must(w.Members()), []Member{{
 		Account: g.Owner, Node: g.Node, Validator: g.Validator, Role: RoleProvider, State: StateActive,
-		Credit: 99e12, Bond: 1e12, Ready: true, Addrs: g.Addrs, Bag: 4, Served: true,
+		Credit: 99e12, Bond: 1e12, Ready: true, Addrs: g.Addrs, Bag: 4, Served: true, Cap: 1e13, Entries: 2,
 	}})
 	equal(t, "bag", must(w.Bag(4)), Bag{ID: 4, Kind: MemberBag, Name: "default", Owner: g.Owner, Buckets: []BucketID{1}, Holders: nodes(w.owner), Copies: 3})
 	wantFault(t, Init(w.store, g), fault.Invalid, "already")

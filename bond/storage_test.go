@@ -23,7 +23,7 @@ func commit(bag BagID, objects ...cas.Object) Commit {
 }
 
 func acceptance(by actor, serial Serial, o cas.Object) Accept {
-	return Accept{by.node, []Copy{{serial, o.CID}}}
+	return Accept{Node: by.node, Copies: []Copy{{serial, o.CID}}}
 }
 
 // files returns n files of ten bytes.
@@ -71,7 +71,7 @@ func (w *world) replicate(bag BagID) {
 	w.t.Helper()
 	for _, p := range w.providers {
 		if lacks := w.lacks(p, bag); lacks != nil && slices.Contains(w.bag(bag).Holders, p.node) {
-			w.do(p, Accept{p.node, lacks})
+			w.do(p, Accept{Node: p.node, Copies: lacks})
 		}
 	}
 }
@@ -132,3 +132,6 @@ func (w *world) accuse(p actor, kind ReportKind, by ...actor) {
 		w.do(reporter, Report{p.node, kind, testCID("root"), testCID("block")})
 	}
 }
+
+// The default prices that do not go by the byte. Disk, surcharge and bandwidth are 1 for each.
+const txFee, objectDeposit, bagDeposit = 1000, 1000, 10_000

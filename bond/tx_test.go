@@ -24,7 +24,7 @@ var update = flag.Bool("update", false, "rewrite testdata/vectors.txt")
 // samples returns a transaction of each kind.
 func samples() (txs []Tx) {
 	g, a := testGenesis(), newActor("ada")
-	id, invite, object := g.ID(), testKey("invite"), file("data", 1000)
+	id, invite, object, token := g.ID(), testKey("invite"), file("data", 1000), a.token(1)
 	for i, action := range []Action{
 		Invite{publicKey(invite), RoleProvider, 1e14, g.Time.add(day), 0},
 		NewJoin(id, invite, a.account, a.binding(id)),
@@ -33,12 +33,12 @@ func samples() (txs []Tx) {
 		Issue{a.account, 500},
 		PostBond{1e6},
 		WithdrawBond{},
-		Announce{[]string{"/ip4/127.0.0.1/tcp/4001"}},
+		Announce{[]string{"/ip4/127.0.0.1/tcp/4001"}, "https://labs.example.org"},
 		Ready{},
 		Approve{a.account},
 		Remove{Account: a.account},
-		Commit{5, []Item{{object, "données\xff.bin"}}, kubo("ada")},
-		acceptance(a, 7, object),
+		Commit{Bag: 5, Items: []Item{{object, "données\xff.bin"}}, Source: kubo("ada"), Cap: 5000},
+		settlement(a, 7, object, 1000),
 		Delete{5, Select(7, 8, 9, 300)},
 		Release{[]uint64{1, 2}},
 		reportOn(a),
@@ -46,7 +46,7 @@ func samples() (txs []Tx) {
 		NewRegisterFeed(id, a.account, testKey("feed")),
 		ResetUpload{[]Serial{7}, a.node},
 		Disclaim{a.node, []Serial{7}},
-		Shed{[]Serial{7}},
+		Shed{[]Serial{7}, true},
 		Move{5, 6, SelectAll()},
 		CreateBag{"survey", GroupBag, AllReplicas},
 		UpdateBag{6, new(DefaultReplicas), []Account{a.account}, []Account{g.Owner}, a.account},
@@ -89,6 +89,14 @@ func samples() (txs []Tx) {
 		SetShares{ServiceBag, []Share{{1, 2}, {3, 1}}},
 		FollowShares{[]BagID{5, 6}},
 		Distribute{2, []BagID{5, 6}, true},
+		Vote{"disk", 2},
+		SetUploadRate{new(Credit(0))},
+		Reject{7, &token},
+		SetToken{terms(token, g.Time.add(day))},
+		Bill{[]Reading{{a.account, DayOf(g.Time), 3000, 1000}}},
+		SetCap{5000},
+		Blacklist{true, []Content{{object.CID, object.SHA1}}, []Content{{SHA1: object.SHA1}}, "court order"},
+		Decline{[]Serial{7}, true},
 	} {
 		txs = append(txs, signWithNonce(id, a.key, action, g.Time, 5, [16]byte{byte(i)}))
 	}
@@ -108,6 +116,8 @@ func TestVectors(t *testing.T) {
 		equal(t, "kind", tx.action.kind(), actionKind(i+1))
 		equal(t, "parsed", must(ParseTx(g.ID(), tx.Bytes())), tx)
 	}
+	token := newActor("ada").token(1)
+	got += fmt.Sprintf("token %s %x\n", token.Text(), token.Hash())
 	equal(t, "samples", len(samples()), len(decoders))
 	if *update {
 		wantFault(t, os.WriteFile("testdata/vectors.txt", []byte(got), 0o600), fault.None, "")
@@ -182,10 +192,15 @@ func TestParseTxRefuses(t *testing.T) {
 	}
 }
 
+func TestZeroKeyIsNoAccount(t *testing.T) {
+	tx := Tx{action: Blacklist{Remove: []Content{{CID: testCID("banned")}}}}
+	wantFault(t, tx.check(), fault.Invalid, "zero key")
+}
+
 func TestLargestTxFits(t *testing.T) {
 	w := newWorld(t, 1)
 	addrs := slices.Repeat([]string{"/" + strings.Repeat("a", maxAddr-1)}, MaxAddrs)
-	w.do(w.owner, Announce{addrs})
+	w.do(w.owner, Announce{Addrs: addrs})
 	equal(t, "addresses", w.of(w.owner).Addrs, addrs)
 }
 
@@ -273,6 +288,15 @@ func FuzzParseTx(f *testing.F) {
 		f.Add(uint8(tx.body.Kind), tx.body.Action)
 	}
 	w := newWorld(f, 3)
+	upload := w.owner.uploadOf(file("data", 1000), 1, w.block.Time.add(time.Hour))
+	w.do(w.owner, upload)
+	w.do(w.owner, Blacklist{Add: []Content{{CID: testCID("banned")}}})
+	for _, a := range []Action{
+		upload, settlement(w.owner, 1, upload.Items[0].Object, 5000), Reject{1, new(w.owner.token(1))}, Decline{Serials: []Serial{1}},
+		Bill{[]Reading{{w.owner.account, DayOf(w.block.Time), 2e11, 1e11}}},
+	} {
+		f.Add(uint8(a.kind()), codec.Encode(a))
+	}
 	f.Fuzz(func(t *testing.T, kind uint8, data []byte) {
 		body := txBody{Signer: w.owner.account, Time: w.block.Time, Kind: actionKind(kind), Action: data}
 		for _, raw := range [][]byte{data, seal(w.id, w.owner, codec.Encode(body))} {

@@ -97,10 +97,11 @@ func reportOn(a actor) Report {
 }
 
 func testGenesis() Genesis {
-	owner := newActor("owner")
+	owner, settings := newActor("owner"), DefaultSettings()
+	settings.InviteCredit = 1e14 // as the world's invites carry
 	return Genesis{
 		Version: Version, Name: "labs", Time: 1_800_000_000_000, Salt: [16]byte{1}, Owner: owner.account,
-		Node: owner.node, Validator: owner.validator, Addrs: []string{"/ip4/127.0.0.1/tcp/4001"}, Settings: DefaultSettings(),
+		Node: owner.node, Validator: owner.validator, Addrs: []string{"/ip4/127.0.0.1/tcp/4001"}, Settings: settings,
 	}
 }
 
