@@ -59,7 +59,7 @@ func TestRandomHistories(t *testing.T) {
 		}
 		billing := h.billingMoves()
 		for i := range 50 {
-			if oneOf(h, moves...)(); i%4 == 3 {
+			if oneOf(h, moves...)(); i%5 == 4 {
 				oneOf(h, billing...)()
 			}
 			checkInvariants(t, w.store)
