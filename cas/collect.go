@@ -15,13 +15,13 @@ import (
 	"github.com/surety-store/surety/cas/internal/kv"
 )
 
-// clearCrashed gives up all unfinished work but partial fetches. It reads only
-// the pending marks and the temporary folder, however much the store holds.
+// clearCrashed gives up all unfinished work but partial fetches and uploads. It
+// reads only the pending marks and the temporary folder, however much the store holds.
 func (s *Store) clearCrashed() error {
 	entries, err := os.ReadDir(s.path(tmpDir))
 	for _, e := range entries {
 		path := s.path(tmpDir, e.Name())
-		if strings.HasPrefix(e.Name(), fetchPrefix) {
+		if strings.HasPrefix(e.Name(), fetchPrefix) || strings.HasPrefix(e.Name(), uploadPrefix) && disk.Usage(path) > 0 {
 			s.space.setPartial(e.Name(), disk.Usage(path))
 			continue
 		}

@@ -3,6 +3,7 @@ package cas
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"syscall"
 
@@ -33,7 +34,7 @@ type space struct {
 
 	mu        sync.Mutex
 	stored    int64 // under final names
-	temporary int64 // in grants and partial fetches
+	temporary int64 // in grants, partial fetches and partial uploads
 	unwritten int64 // the part of the grants that the disk has yet to see
 	partial   map[string]int64
 }
@@ -46,7 +47,7 @@ func newSpace(home string, quota int64) *space {
 }
 
 // Used returns the bytes that count toward the quota: files, packs, laid-out
-// copies, partial fetches and writes in flight.
+// copies, partial fetches and uploads, and writes in flight.
 func (s *Store) Used() int64 {
 	s.space.mu.Lock()
 	defer s.space.mu.Unlock()
@@ -73,7 +74,7 @@ func (sp *space) setStored(size int64) {
 	sp.stored = size
 }
 
-// setPartial notes what a partial fetch has left on the disk.
+// setPartial notes what a partial fetch or upload has left on the disk.
 func (sp *space) setPartial(name string, size int64) {
 	sp.mu.Lock()
 	defer sp.mu.Unlock()
@@ -81,6 +82,18 @@ func (sp *space) setPartial(name string, size int64) {
 	if sp.partial[name] = size; size == 0 {
 		delete(sp.partial, name)
 	}
+}
+
+// partials returns the names, of those that setPartial was given, that begin with prefix.
+func (sp *space) partials(prefix string) (names []string) {
+	sp.mu.Lock()
+	defer sp.mu.Unlock()
+	for name := range sp.partial {
+		if strings.HasPrefix(name, prefix) {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 func inUnits(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }
