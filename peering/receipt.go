@@ -37,6 +37,13 @@ func (r receipts) add(upload bond.Serial, bytes int) {
 	count.Add(uint64(bytes))
 }
 
+// resume is add for what lies on the disk, unless that has been counted.
+func (r receipts) resume(upload bond.Serial, bytes int64) {
+	if !r.bytes.Contains(upload) {
+		r.add(upload, int(bytes))
+	}
+}
+
 // of returns the receipts that go with an acceptance.
 func (r receipts) of(copies []bond.Copy) (all []bond.Receipt) {
 	for _, c := range copies {

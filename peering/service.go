@@ -69,6 +69,7 @@ type Service struct {
 	jobs     jobs
 	say      statements
 	receipts receipts
+	arrivals arrivals
 	lists    *blacklists
 	room     room
 	removals chan struct{} // tells freeRemoved of new ones
@@ -130,6 +131,7 @@ func (s *Service) Run(ctx context.Context) error {
 	s.server.Go(s.reconcile)
 	s.server.Go(s.heedBlacklists)
 	s.server.Go(s.declareRoom)
+	s.server.Go(s.sweepArrivals)
 	s.server.Go(s.say.uploaded.sender(s))
 	s.server.Go(s.say.copied.sender(s))
 	s.server.Go(s.say.damaged.sender(s))

@@ -1,0 +1,186 @@
+package peering
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/fault"
+)
+
+// carOverhead is what a CAR file may have besides its blocks and their CIDs.
+const carOverhead = 4 << 10
+
+// Part is bytes of an upload that come with its token, as over HTTP. The caller has checked the token.
+type Part struct {
+	Commitment bond.Commitment
+	Token      bond.Token
+	// CAR says that the bytes are of a CAR file with the object's DAG, and not of the file itself.
+	CAR bool
+	// Offset is where Body begins. At 0, what came before is dropped.
+	Offset int64
+	// Length is that of the whole CAR file. If it is negative, the file ends with Body.
+	Length int64
+	Body   io.Reader
+	// Displace is called, from any goroutine, when a later Part comes. It must make Body fail.
+	Displace func()
+}
+
+// Limit returns the most bytes that the whole upload can have. In a CAR file
+// each block has its CID before it, which is no longer than the link to it.
+func (p Part) Limit() int64 {
+	if p.CAR {
+		return 2*p.Commitment.Object.DAGSize + carOverhead
+	}
+	return p.Commitment.Object.Size
+}
+
+// Received returns the offset from which an upload can go on here.
+func (s *Service) Received(upload bond.Serial, car bool) int64 {
+	return s.store.Upload(s.channel, uint64(upload)).Size(car)
+}
+
+// Receive keeps a Part, also if its Body fails, and reports whether the object is
+// then on disk here, with its acceptance on the way. It reads nothing if the
+// Part would leave a gap. What does not match its commitment is rejected, with
+// fault.Corrupt, and a lack of room is fault.Refused. The errors name nothing of this machine.
+func (s *Service) Receive(ctx context.Context, p Part) (whole bool, _ error) {
+	a, leave := s.enterArrival(ctx, p)
+	if a == nil {
+		return false, nil
+	}
+	defer leave()
+	c := p.Commitment
+	s.receipts.resume(c.Serial, a.Size(p.CAR))
+	if s.stored(c) && s.keepArrived(ctx, c, func() error { return nil }) == nil {
+		return true, nil
+	}
+	whole, err := s.appendPart(ctx, a, p)
+	if whole {
+		err = s.keepArrived(ctx, c, func() error {
+			return a.Finish(ctx, p.CAR, c.Object, cas.FetchOptions{
+				Hold: s.hold(cas.Owed, c.Label), MaxSize: c.Object.Size, MaxDAGSize: c.Object.DAGSize,
+				Check: func(got cas.Object) error { return matches(got, c.Object) },
+			})
+		})
+	}
+	if !errors.Is(err, errMismatch) && !errors.Is(err, cas.ErrOversize) && (!p.CAR || fault.Of(err) != fault.Corrupt) {
+		return whole && err == nil, s.forPeer(err).Err()
+	}
+	inherited := a.inherited
+	if err := a.drop(); err != nil {
+		return false, s.forPeer(err).Err()
+	} else if inherited && whole {
+		// A power cut may have spoiled those bytes, which is not the uploader's to pay for.
+		return false, fault.Unavailable.Errorf("the upload does not match its commitment, and this provider has restarted since it began\nsend it again from the start")
+	}
+	return false, s.reject(ctx, c, &p.Token, fault.Corrupt.Errorf("%w", err))
+}
+
+// appendPart reports whether all of the upload has come. A Body that breaks off is no error.
+func (s *Service) appendPart(ctx context.Context, a *arrival, p Part) (whole bool, _ error) {
+	if p.Offset == 0 {
+		if err := a.drop(); err != nil {
+			return false, err
+		}
+	}
+	have, object := a.Size(p.CAR), p.Commitment.Object
+	if p.Offset > have {
+		return false, nil
+	}
+	length, expected := object.Size, object.Size
+	if p.CAR {
+		length, expected = p.Length, object.DAGSize
+	}
+	body := &partReader{Part: p, at: p.Offset, receipts: s.receipts}
+	_, err := io.CopyN(io.Discard, body, have-p.Offset) // a displaced Part may have brought more than the sender was told
+	if err == nil {
+		err = a.Append(ctx, body, p.CAR, expected)
+	}
+	switch {
+	case body.broken || err == io.EOF: //nolint:errorlint // only the bare value is a clean end
+		return false, nil
+	case err != nil:
+		return false, err
+	}
+	return a.Size(p.CAR) >= length, nil
+}
+
+// partReader counts a Part's bytes for the receipt, and fails at the first one too many.
+type partReader struct {
+	Part
+	receipts receipts
+	at       int64
+	broken   bool
+}
+
+func (r *partReader) Read(p []byte) (int, error) {
+	n, err := r.Body.Read(p[:min(int64(len(p)), max(r.Limit()-r.at, 0)+1)])
+	r.receipts.add(r.Commitment.Serial, n)
+	if r.at += int64(n); r.at > r.Limit() {
+		return 0, fault.Corrupt.Errorf("the upload has over %d bytes, so %w", r.Limit(), errMismatch)
+	}
+	r.broken = err != nil && err != io.EOF
+	return n, err
+}
+
+func (s *Service) keepArrived(ctx context.Context, c bond.Commitment, keep func() error) error {
+	job, leave := s.jobs.join(c.Object.CID)
+	defer leave()
+	return s.keepUpload(ctx, job, c, keep)
+}
+
+// Spread follows Receive. It returns the holders that have accepted the object,
+// once they are two, or no more can be reached. While none has, it returns this
+// node, which keeps the object for them.
+func (s *Service) Spread(ctx context.Context, c bond.Commitment) ([]peer.ID, error) {
+	if err := s.awaitAcceptance(ctx, []bond.Commitment{c}, [][]peer.ID{{s.self}}); err != nil {
+		return nil, err
+	}
+	holders := s.holdersOf(c)
+	var copies []peer.ID
+	if slices.Contains(holders, s.self) {
+		copies = append(copies, s.self)
+	}
+	for len(copies) < safeCopies {
+		others := slices.DeleteFunc(slices.Clone(holders), func(p peer.ID) bool { return slices.Contains(copies, p) })
+		more := s.awaitCopies(ctx, others, offer{Serial: c.Serial, CID: c.Object.CID, Liaison: []byte(s.self)}, func(int64) {})
+		if copies = append(copies, more...); len(more) == 0 {
+			break
+		}
+	}
+	return s.acceptedOf(ctx, c, copies)
+}
+
+// acceptedOf waits a while for the ledger to name the holders that have copies.
+func (s *Service) acceptedOf(ctx context.Context, c bond.Commitment, copies []peer.ID) ([]peer.ID, error) {
+	for patience := time.After(acceptWait); ; {
+		changed := s.ledger.Changed()
+		latest, err := s.ledger.View().BySerial(c.Serial)
+		if err != nil {
+			return nil, fmt.Errorf("it was moved or removed during its upload: %w", err)
+		}
+		accepted := slices.DeleteFunc(slices.Clone(s.holdersOf(c)), func(p peer.ID) bool { return !slices.Contains(latest.Accepted, p) })
+		enough := len(accepted) >= min(len(copies), safeCopies)
+		if len(accepted) == 0 {
+			accepted = latest.Accepted
+		}
+		if enough {
+			return accepted, ctx.Err()
+		}
+		select {
+		case <-changed:
+		case <-patience:
+			return accepted, nil
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}
