@@ -40,6 +40,9 @@ type Desk struct {
 	Guest       *Guest
 	// Vouches says whether this node has nothing against a waiting provider.
 	Vouches func(bond.Member) bool
+	// Gateway returns the URL of this node's gateway on the channel, if it has
+	// one, and whether the operator chose that.
+	Gateway func() (url string, chosen bool)
 	Clock   func() time.Time
 	Log     *slog.Logger
 }

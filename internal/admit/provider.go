@@ -3,6 +3,8 @@ package admit
 import (
 	"context"
 	"errors"
+	"net"
+	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -42,6 +44,33 @@ func Addrs(h *p2p.Host) []string {
 	return out
 }
 
+func (d *Desk) announcement() bond.Announce {
+	a := bond.Announce{Addrs: Addrs(d.Host)}
+	if d.Gateway != nil {
+		gateway, chosen := d.Gateway()
+		a.URL = publicURL(gateway, chosen, a.Addrs)
+	}
+	return a
+}
+
+// publicURL returns a gateway's URL as the ledger takes it, or "" if it would not,
+// or if the URL is the listener's own and leads others to their own machines.
+func publicURL(gateway string, chosen bool, addrs []string) string {
+	u, err := url.Parse(gateway)
+	if err != nil {
+		return ""
+	}
+	u.Host = strings.ToLower(u.Host)
+	reachesOut := slices.ContainsFunc(addrs, func(addr string) bool {
+		a, err := multiaddr.NewMultiaddr(addr)
+		return err != nil || !manet.IsIPLoopback(a)
+	})
+	if bond.CheckURL(u.String()) != nil || !chosen && reachesOut && net.ParseIP(u.Hostname()).IsLoopback() {
+		return ""
+	}
+	return u.String()
+}
+
 // serveAsProvider submits whatever the ledger awaits from this node.
 func (d *Desk) serveAsProvider(ctx context.Context) {
 	fresh := true
@@ -74,8 +103,8 @@ func (d *Desk) due(fresh bool) (actions []bond.Action, err error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if addrs := Addrs(d.Host); len(addrs) > 0 && !slices.Equal(addrs, me.Addrs) {
-		actions = append(actions, bond.Announce{Addrs: addrs})
+	if a := d.announcement(); len(a.Addrs) > 0 && (!slices.Equal(a.Addrs, me.Addrs) || a.URL != me.URL) {
+		actions = append(actions, a)
 	}
 	if !me.Ready && (me.State == bond.StateCandidate || me.State == bond.StateSuspended) && d.mayReturn(me.Suspension, fresh) {
 		actions = append(actions, bond.Ready{})

@@ -107,6 +107,7 @@ func (d *Daemon) listen(h *home.Home, o node.Options, group home.Group) (err err
 	if err == nil {
 		d.server.AdmitGroup(groupToken)
 		d.server.ShowGateway(d.gateway)
+		d.Node.AnnounceGateway(d.gateway)
 		err = d.lease.Publish(d.server.URL(), group)
 	}
 	if err != nil && d.kachery != nil {

@@ -112,6 +112,7 @@ func (n *Node) openChannel(m admit.Membership) (*channel, error) {
 		c.desk = &admit.Desk{
 			Host: n.host, Net: c.net, Ledger: c.ledger, Genesis: m.Genesis, Account: n.keys.Account,
 			AutoApprove: n.options.Config.AutoApprove, Vouches: c.peering.Vouches, Guest: guest, Clock: n.now, Log: log,
+			Gateway: func() (string, bool) { return n.gatewayOn(c) },
 		}
 		if err := errors.Join(n.openFeeds(c, log), n.openTasks(c, log)); err != nil {
 			return nil, errors.Join(err, c.close())

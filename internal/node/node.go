@@ -72,6 +72,8 @@ type Node struct {
 	tasks   nodeTasks
 	puts    putsUnderWay
 
+	gatewayURL string // of its listener, if it has one
+
 	forming  sync.Mutex // one create or join at a time
 	mu       sync.Mutex
 	channels []*channel
