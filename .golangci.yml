@@ -116,7 +116,9 @@ linters:
             - *cas
             - *rules
             - github.com/surety-store/surety/client
+            - *text
             - github.com/surety-store/surety/internal/home # to find the node
+            - github.com/surety-store/surety/internal/keys # to sign with no node
             - github.com/surety-store/surety/internal/wire # the API's messages
         sim:
           list-mode: lax
