@@ -94,11 +94,16 @@ linters:
           files: ["${config-path}/internal/bitswap/**"]
           deny: *project
           allow: [*fault, *cas, *p2p, &bitswap github.com/surety-store/surety/internal/bitswap]
+        meter:
+          list-mode: lax
+          files: ["${config-path}/internal/meter/**"]
+          deny: *project
+          allow: [*fault, *durable, *bond, &meter github.com/surety-store/surety/internal/meter]
         peering:
           list-mode: lax
           files: ["${config-path}/peering/**"]
           deny: *project
-          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, *cas, *p2p, *bond, &stream github.com/surety-store/surety/internal/stream, *bitswap, github.com/surety-store/surety/peering]
+          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, *cas, *p2p, *bond, &stream github.com/surety-store/surety/internal/stream, *bitswap, *meter, github.com/surety-store/surety/peering]
         feeds:
           list-mode: lax
           files: ["${config-path}/feeds/**"]

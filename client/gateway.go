@@ -29,7 +29,7 @@ type Link struct {
 	Expires time.Time `json:"expires"`
 }
 
-// Token lets its bearer read at the channel's gateways, as this account.
+// Token lets its bearer read at the channel's gateways, at this account's cost.
 type Token struct {
 	Token   string    `json:"token"`
 	Expires time.Time `json:"expires"`
@@ -41,7 +41,13 @@ func (c *Client) Link(ctx context.Context, uri string, o LinkOptions) (Link, err
 	return call[Link](ctx, c, r.with("uri", uri).with("gateway", o.Gateway).with("expires", o.Expires.String()))
 }
 
-// Token signs a bearer token that works for a while. Zero is a day.
+// Token makes a bearer token that works for a while, and ends the account's last. Zero is a day.
 func (c *Client) Token(ctx context.Context, expires time.Duration) (Token, error) {
 	return call[Token](ctx, c, request{method: http.MethodPost, route: "tokens"}.with("expires", expires.String()))
+}
+
+// EndToken ends the account's bearer token, if it has one.
+func (c *Client) EndToken(ctx context.Context) error {
+	_, err := call[struct{}](ctx, c, request{method: http.MethodDelete, route: "tokens"})
+	return err
 }

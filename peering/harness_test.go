@@ -24,6 +24,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
 	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/meter"
 	"github.com/surety-store/surety/p2p"
 )
 
@@ -50,6 +51,7 @@ type world struct {
 	t         *testing.T
 	genesis   bond.Genesis
 	providers []*testNode
+	limits    meter.Limits // of the nodes that start from now on
 }
 
 type testNode struct {
@@ -167,8 +169,11 @@ func (w *world) start(n *testNode, key ed25519.PrivateKey) {
 	ok(t, err)
 	net, err := n.host.Channel(p2p.ChannelConfig{ID: ledger.ID().String(), Dir: filepath.Join(n.dir, "net"), Roster: testRoster{ledger}})
 	ok(t, err)
+	counts := meter.Open(meter.Config{
+		Ledger: ledger, Account: key, Limiter: meter.NewLimiter(w.limits), Path: filepath.Join(n.dir, "meter"), Clock: time.Now, Log: quiet,
+	})
 	n.Service = New(Config{
-		Store: store, Net: net, Ledger: ledger, Account: key, Dir: filepath.Join(n.dir, "peering"), WrapSender: func(Sender) Sender { return n },
+		Store: store, Net: net, Ledger: ledger, Account: key, Meter: counts, Dir: filepath.Join(n.dir, "peering"), WrapSender: func(Sender) Sender { return n },
 		Log: slog.New(slog.NewTextHandler(&n.logged, &slog.HandlerOptions{Level: slog.LevelDebug})),
 	})
 	ctx, cancel := context.WithCancel(context.Background())

@@ -19,6 +19,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
 	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/meter"
 	"github.com/surety-store/surety/internal/stream"
 	"github.com/surety-store/surety/p2p"
 )
@@ -40,6 +41,7 @@ type Config struct {
 	Net     *p2p.Channel
 	Ledger  *chain.Chain
 	Account ed25519.PrivateKey
+	Meter   *meter.Meter
 	// Dir is a folder for what the service remembers across restarts.
 	Dir string
 	// WrapSender, if set, stands between the store and the wire. Simulations
@@ -55,6 +57,8 @@ type Service struct {
 	ledger  *chain.Chain
 	key     ed25519.PrivateKey
 	sender  Sender
+	meter   *meter.Meter
+	stop    context.CancelFunc // ends the sender's waits for bandwidth
 	server  *stream.Server
 	log     *slog.Logger
 	self    peer.ID
@@ -62,6 +66,7 @@ type Service struct {
 	channel string
 	dir     string
 
+	readers  readers
 	bans     *bans
 	stalls   stalls
 	alerts   *alertLimits
@@ -94,6 +99,7 @@ func New(c Config) *Service {
 		dir:      c.Dir,
 		key:      c.Account,
 		sender:   plainSender{},
+		meter:    c.Meter,
 		log:      c.Log,
 		self:     c.Net.Self(),
 		account:  bond.AccountOf(c.Account),
@@ -114,11 +120,14 @@ func New(c Config) *Service {
 	if c.WrapSender != nil {
 		s.sender = c.WrapSender(s.sender)
 	}
+	life, stop := context.WithCancel(context.Background())
+	s.sender, s.stop = meteredSender{s.sender, s, life}, stop
 	return s
 }
 
 // Run serves peers and does a provider's duties until ctx ends.
 func (s *Service) Run(ctx context.Context) error {
+	context.AfterFunc(ctx, s.stop)
 	s.server.Handle(blocksProtocol, s.handleBlocks)
 	s.server.Handle(uploadProtocol, s.handleUpload)
 	s.server.Handle(locateProtocol, s.handleLocate)

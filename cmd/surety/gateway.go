@@ -60,7 +60,8 @@ func (a *app) linkCommand() *cobra.Command {
 		Use:   "link URI|FEED|SERVICE:/PATH",
 		Short: "Print a URL with which anyone can read one thing, for a while",
 		Long: "Print a URL with which anyone can read one file, folder, published name or feed of a private channel, for a while.\n" +
-			"It works at every gateway of the channel, until it expires or this account may no longer read.",
+			"It works at every gateway of the channel, until it expires or this account may no longer read.\n" +
+			"What it reads counts for this account.",
 		Example: "  surety link sha1://f728d5bf1118a8c6e2dfee7c99efa0256246d1d3/scan.nwb --expires 7d\n  surety link docs:/ --gateway https://files.example.org",
 		Args:    takes(1, 1),
 		RunE: request(a, func(ctx context.Context, c *client.Client, args []string) (client.Link, error) {
@@ -80,15 +81,31 @@ func (a *app) linkCommand() *cobra.Command {
 
 func (a *app) tokenCommand() *cobra.Command {
 	var expires time.Duration
+	var end bool
+	create := request(a, func(ctx context.Context, c *client.Client, _ []string) (client.Token, error) {
+		return c.Token(ctx, expires)
+	}, func(t client.Token) error { return say("%s", t.Token) })
+	revoke := request(a, func(ctx context.Context, c *client.Client, _ []string) (struct{}, error) {
+		return struct{}{}, c.EndToken(ctx)
+	}, func(struct{}) error { return say("this account has no token now") })
 	c := &cobra.Command{
-		Use:     "token",
-		Short:   "Print a bearer token that reads all of the channel at its gateways",
-		Example: "  curl -H \"Authorization: Bearer $(surety token)\" http://127.0.0.1:8080/sha1/f728d5bf1118a8c6e2dfee7c99efa0256246d1d3",
-		Args:    takes(0, 0),
-		RunE: request(a, func(ctx context.Context, c *client.Client, _ []string) (client.Token, error) {
-			return c.Token(ctx, expires)
-		}, func(t client.Token) error { return say("%s", t.Token) }),
+		Use:   "token",
+		Short: "Print a bearer token that reads all of the channel at its gateways",
+		Long: "Print a bearer token that reads all of the channel at its gateways, ahead of readers with no account.\n" +
+			"What it reads counts for this account. An account has one token: a new one ends the last, and its downloads.",
+		Example: "  TOKEN=$(surety token --expires 7d)\n" +
+			"  curl -H \"Authorization: Bearer $TOKEN\" http://127.0.0.1:8080/sha1/f728d5bf1118a8c6e2dfee7c99efa0256246d1d3\n  surety token --end",
+		Args: takes(0, 0),
+		RunE: func(c *cobra.Command, args []string) error {
+			if end && expires != 0 {
+				return usagef("--end makes no token, so it takes no --expires")
+			} else if end {
+				return revoke(c, args)
+			}
+			return create(c, args)
+		},
 	}
 	expiresFlag(c, &expires)
+	c.Flags().BoolVar(&end, "end", false, "end this account's token, and make no new one")
 	return c
 }

@@ -24,7 +24,7 @@ type linking struct {
 	Gateway string `query:"gateway" doc:"The URL of a gateway; by default this node's, or a distributor's"`
 }
 
-type signingToken struct {
+type makingToken struct {
 	OnChannel
 	Expiring
 }
@@ -48,11 +48,14 @@ func (s *Server) routeGateway(api huma.API) {
 		s.describeGateway(&own)
 		return s.node.Link(ctx, in.Channel, in.URI, client.LinkOptions{Expires: life, Gateway: in.Gateway}, own.Gateway)
 	})
-	quick(api, "POST tokens", "Sign a bearer token for the channel's gateways", func(_ context.Context, in *signingToken) (client.Token, error) {
+	quick(api, "POST tokens", "Make a bearer token for the channel's gateways, in place of the last", func(ctx context.Context, in *makingToken) (client.Token, error) {
 		life, err := in.life()
 		if err != nil {
 			return client.Token{}, err
 		}
-		return s.node.Token(in.Channel, life)
+		return s.node.Token(ctx, in.Channel, life)
+	})
+	quick(api, "DELETE tokens", "End the account's bearer token", func(ctx context.Context, in *OnChannel) (struct{}, error) {
+		return struct{}{}, s.node.EndToken(ctx, in.Channel)
 	})
 }

@@ -2,8 +2,6 @@ package gateway
 
 import (
 	"context"
-	"net/http"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -16,6 +14,7 @@ import (
 	"github.com/surety-store/surety/bond/chain"
 	"github.com/surety-store/surety/feeds"
 	"github.com/surety-store/surety/internal/edge"
+	"github.com/surety-store/surety/internal/meter"
 	"github.com/surety-store/surety/internal/stream"
 	"github.com/surety-store/surety/peering"
 )
@@ -34,6 +33,7 @@ type Channel struct {
 	Ledger  *chain.Chain
 	Peering *peering.Service
 	Feeds   *feeds.Service
+	Meter   *meter.Meter
 	// Belongs fails while the node has yet to copy the ledger, and once it is no member.
 	Belongs func() error
 }
@@ -75,36 +75,6 @@ func (s *Server) channels() (channels []*channel) {
 	return channels
 }
 
-// standing is what each request needs of the ledger, good until its next block.
-type standing struct {
-	stale    <-chan struct{}
-	height   bond.Height
-	public   bool
-	operator bool     // this node's account operates a distributor's bucket
-	mine     sync.Map // the roots that were found to be in the buckets that it serves
-	serving  error    // why this node cannot serve the channel
-}
-
-func (c *channel) standing() *standing {
-	if last := c.last.Load(); last != nil {
-		select {
-		case <-last.stale:
-		default:
-			return last
-		}
-	}
-	now := &standing{stale: c.Ledger.Changed(), height: c.Ledger.Head().Height}
-	view := c.Ledger.View()
-	state, _ := view.Channel() // a ledger that cannot be read is private
-	now.public = state.Settings.PublicReads
-	_, now.operator, _ = view.Distributes(c.Account, 0)
-	if c.Belongs() != nil {
-		now.serving = refusal{http.StatusServiceUnavailable, "this gateway's node is not in the channel now"}
-	}
-	c.last.Store(now)
-	return now
-}
-
 // await holds a request back while the node catches up after its start.
 func (c *channel) await(ctx context.Context) error {
 	select {
@@ -120,8 +90,5 @@ func (c *channel) sync(ctx context.Context) {
 	if stream.Sleep(ctx, time.Until(time.Unix(0, c.synced.Load()).Add(syncSpacing))) {
 		c.Ledger.Sync(ctx)
 		c.synced.Store(time.Now().UnixNano())
-		if last := c.last.Load(); last != nil && last.height != c.Ledger.Head().Height {
-			c.last.CompareAndSwap(last, nil) // a block shows a moment before Changed tells of it
-		}
 	}
 }

@@ -6,10 +6,12 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/meter"
 )
 
 // sandbox gives a page an origin that it shares with nothing: it has no cookies
@@ -38,7 +40,8 @@ type exchange struct {
 	query url.Values
 	route route
 	// grant is what admitted the request, once its channel is known.
-	grant grant
+	grant     grant
+	anonymous bool // it counts toward maxAnonymous
 
 	status int
 	held   []byte // to go out before the next write
@@ -75,14 +78,14 @@ func (x *exchange) accepts(kind string) bool {
 
 // cacheable sets Cache-Control. What took a token or a link is for no shared cache.
 func (x *exchange) cacheable(control string) {
-	if x.grant.pass != nil {
+	if x.grant.private {
 		control = "private, " + strings.TrimPrefix(control, "public, ")
 		x.set("Vary", "Accept, Authorization") // or a browser would show it to a page that has no token
 	}
 	x.set("Cache-Control", control)
 }
 
-// begin sends the status, if it has not gone out, and what is held.
+// begin sends the status, if it has not gone out, and what is held, for which no one pays.
 func (x *exchange) begin() {
 	if now := time.Now(); now.Sub(x.renewed) > time.Second {
 		x.renewed = now
@@ -98,34 +101,81 @@ func (x *exchange) begin() {
 	}
 }
 
-// ready is called before each write, so that a revocation ends a response.
+// reader returns whom the body counts for. That of a redirect or an error is free.
+func (x *exchange) reader() meter.Reader {
+	if x.status >= http.StatusMultipleChoices || x.r.Method == http.MethodHead {
+		return meter.Reader{}
+	}
+	return x.grant.reader()
+}
+
+// ready is called before each write, so that a revocation ends a response. It
+// refuses a body whose known length cannot be paid for, and sends what is held.
 func (x *exchange) ready() error {
 	if err := x.grant.holds(); err != nil {
 		return err
 	}
-	x.begin()
-	return nil
+	if !x.begun && x.grant.pass != nil {
+		length, _ := strconv.ParseInt(x.w.Header().Get("Content-Length"), 10, 64) // 0 if it is unknown
+		if err := x.reader().Affords(x.r.Context(), length); err != nil {
+			return err
+		}
+	}
+	held := x.held
+	if x.held = x.held[:0]; len(held) == 0 {
+		return nil
+	}
+	_, err := x.reader().Write(x.r.Context(), body{x}, held)
+	return err
+}
+
+// body writes what the meter has let through.
+type body struct{ x *exchange }
+
+func (b body) Write(p []byte) (int, error) {
+	b.x.begin()
+	return b.x.w.Write(p)
 }
 
 func (x *exchange) Write(p []byte) (int, error) {
 	if err := x.ready(); err != nil {
 		return 0, err
 	}
-	return x.w.Write(p)
+	return x.reader().Write(x.r.Context(), body{x}, p)
 }
 
-// ReadFrom lets the kernel send a file.
+// ReadFrom lets the kernel send a stretch of a file, as io.CopyN gives it.
 func (x *exchange) ReadFrom(r io.Reader) (int64, error) {
-	if err := x.ready(); err != nil {
+	stretch, limited := r.(*io.LimitedReader)
+	if !limited {
+		return io.Copy(struct{ io.Writer }{x}, r)
+	} else if err := x.ready(); err != nil {
 		return 0, err
 	}
-	return io.Copy(x.w, r)
+	return x.reader().Send(x.r.Context(), stretch.N, func(piece int64) (int64, error) {
+		x.begin()
+		n, err := io.Copy(x.w, io.LimitReader(stretch.R, piece)) // sendfile sees through one limit only
+		stretch.N -= n
+		return n, err
+	})
+}
+
+// finish sends what is left of a response that has succeeded.
+func (x *exchange) finish() error {
+	if !x.begun || len(x.held) > 0 {
+		if err := x.ready(); err != nil {
+			return err
+		}
+	}
+	x.begin()
+	return nil
 }
 
 func (x *exchange) flush() error {
 	if err := x.ready(); err != nil {
 		return err
 	}
+	x.begin()
 	return http.NewResponseController(x.w).Flush()
 }
 
@@ -154,7 +204,9 @@ func refusalFor(err error) refusal {
 	switch fault.Of(err) {
 	case fault.NotFound:
 		return refusal{http.StatusNotFound, "there is nothing of that name here"}
-	case fault.Unavailable, fault.Refused:
+	case fault.Refused:
+		return refusal{http.StatusServiceUnavailable, "its holders refuse it to this gateway: the gateway's log says why"}
+	case fault.Unavailable:
 		return refusal{http.StatusServiceUnavailable, "its holders cannot be reached now: try again later"}
 	case fault.Corrupt:
 		return refusal{http.StatusServiceUnavailable, "no good copy can be reached now: try again later"}
@@ -181,7 +233,10 @@ func (x *exchange) fail(err error) {
 		x.set("Content-Range", size)
 	case http.StatusMethodNotAllowed:
 		x.set("Allow", methods)
-	case http.StatusServiceUnavailable, http.StatusTooManyRequests:
+	case http.StatusTooManyRequests:
+		x.set("Connection", "close") // connections are limited too
+		fallthrough
+	case http.StatusServiceUnavailable:
 		x.set("Retry-After", "5")
 	}
 	x.status, x.held = r.status, []byte(r.text+"\n")

@@ -132,11 +132,9 @@ func (x *exchange) send(events ...[]byte) error {
 	// A download that has begun may finish, but a stream of events never would.
 	if p := x.grant.pass; p != nil && time.Now().After(p.expires) {
 		return unauthorized("the link or token has expired")
-	} else if err := x.ready(); err != nil {
-		return err
 	}
 	for _, event := range events {
-		if _, err := x.w.Write(event); err != nil {
+		if _, err := x.Write(event); err != nil {
 			return err
 		}
 	}

@@ -15,6 +15,7 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
 
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/edge"
@@ -22,7 +23,9 @@ import (
 )
 
 const (
-	maxRequests   = 4096 // HTTP/2 has many on a connection
+	maxRequests = 4096 // HTTP/2 has many on a connection
+	// maxAnonymous of them may be from readers with no account.
+	maxAnonymous  = maxRequests * 3 / 4
 	maxHeader     = 32 << 10
 	headerTimeout = 10 * time.Second
 	idleTimeout   = 2 * time.Minute
@@ -30,6 +33,8 @@ const (
 	stallTimeout = 5 * time.Minute
 	// remembered is the size of each table of what was looked up or checked before.
 	remembered = 1 << 14
+	// refusalSpacing keeps readers from filling the log with the refusals of holders.
+	refusalSpacing = 5 * time.Second
 	// minCacheSize holds what one reader has asked ahead, twice.
 	minCacheSize = 16 << 20
 )
@@ -37,6 +42,7 @@ const (
 var (
 	errStopping = fault.Unavailable.Errorf("the node is stopping")
 	errBusy     = refusal{http.StatusTooManyRequests, "the gateway is busy: try again in a moment"}
+	errCrowded  = refusal{http.StatusTooManyRequests, "the gateway has too many readers with no account: try again in a moment, or send a token from `surety token`"}
 )
 
 // Config is what a Server works with.
@@ -63,15 +69,17 @@ type Server struct {
 	ipfs     http.Handler
 	memory   *semaphore.Weighted // for its responses
 
-	passes  *lru.Cache[string, checkedPass]
+	links   *lru.Cache[string, *pass]
 	targets *lru.Cache[string, *target]
 	uploads uploads
 
-	life     context.Context // of Run
-	served   sync.Map        // *Channel to *channel
-	watchers sync.WaitGroup
-	requests sync.RWMutex // held for reading by each request
-	busy     atomic.Int64
+	life      context.Context // of Run
+	served    sync.Map        // *Channel to *channel
+	watchers  sync.WaitGroup
+	requests  sync.RWMutex // held for reading by each request
+	busy      atomic.Int64
+	anonymous atomic.Int64   // of those that are busy
+	refusals  rate.Sometimes // for the log
 }
 
 func table[K comparable, V any](size int) *lru.Cache[K, V] {
@@ -81,7 +89,8 @@ func table[K comparable, V any](size int) *lru.Cache[K, V] {
 
 // Listen binds the gateway. An empty host means loopback.
 func Listen(c Config) (_ *Server, err error) {
-	s := &Server{Config: c, memory: semaphore.NewWeighted(ipfsMemory), passes: table[string, checkedPass](remembered), targets: table[string, *target](remembered)}
+	s := &Server{Config: c, memory: semaphore.NewWeighted(ipfsMemory), links: table[string, *pass](remembered), targets: table[string, *target](remembered)}
+	s.refusals.Interval = refusalSpacing
 	host, port, err := net.SplitHostPort(c.Address)
 	if _, badPort := net.LookupPort("tcp", port); err != nil || badPort != nil {
 		return nil, fault.Invalid.Errorf("%q is not an address for the gateway\nwrite it like 127.0.0.1:8080, or 0.0.0.0:8080 for other machines", c.Address)
@@ -181,6 +190,11 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 	defer s.requests.RUnlock()
 	defer s.busy.Add(-1)
 	x := newExchange(w, r)
+	defer func() {
+		if x.anonymous {
+			s.anonymous.Add(-1)
+		}
+	}()
 	var err error
 	switch {
 	case s.busy.Add(1) > maxRequests:
@@ -191,12 +205,24 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 		err = s.route(x)
 	}
 	if err == nil || errors.Is(err, errElsewhere) {
-		x.begin()
-		return
+		err = x.finish()
 	}
+	if err != nil {
+		s.logFailure(x, err)
+		x.fail(err)
+	}
+}
+
+// logFailure tells the operator what the reader is not told.
+func (s *Server) logFailure(x *exchange, err error) {
 	s.Log.Debug("the gateway failed a request", "path", x.route.path(), "err", err)
-	if fault.Of(err) == fault.Other && !errors.As(err, new(statusError)) && r.Context().Err() == nil && !x.begun {
+	switch kind := fault.Of(err); {
+	case errors.As(err, new(statusError)):
+	case kind == fault.Refused:
+		s.refusals.Do(func() {
+			s.Log.Warn("the gateway is refused what a reader asks for", "path", x.route.path(), "err", err)
+		})
+	case kind == fault.Other && x.r.Context().Err() == nil && !x.begun:
 		s.Log.Error("the gateway cannot serve", "path", x.route.path(), "err", err)
 	}
-	x.fail(err)
 }

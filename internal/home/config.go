@@ -2,6 +2,7 @@ package home
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"path/filepath"
 	"reflect"
@@ -46,6 +47,14 @@ gateway-cache = "10GiB"
 # The one channel that the gateway serves. Empty is all.
 gateway-channel = ""
 
+# The most that this node sends to readers each second, such as "50 MB". Empty is no limit.
+# Accounts and other holders come first.
+send-limit = ""
+
+# The same, for all readers with no account together. "auto" is 8 MB while an
+# account is reading, and no limit otherwise.
+anonymous-limit = "auto"
+
 # Serve kachery's daemon API on loopback, such as at "127.0.0.1:20431".
 kachery-api = ""
 
@@ -81,6 +90,9 @@ type Config struct {
 	GatewayCache   Size   `toml:"gateway-cache"`
 	GatewayChannel string `toml:"gateway-channel"`
 
+	SendLimit      Rate     `toml:"send-limit"`
+	AnonymousLimit AutoRate `toml:"anonymous-limit"`
+
 	KacheryAPI     string `toml:"kachery-api"`
 	KacheryChannel string `toml:"kachery-channel"`
 	Group          string `toml:"group"`
@@ -102,6 +114,34 @@ func (s *Size) UnmarshalText(typed []byte) (err error) {
 		s.Bytes, err = text.ParseSize(strings.ReplaceAll(strings.TrimSuffix(size, "/s"), "_", ""))
 	}
 	return err
+}
+
+// minRate is a little over the rate below which a node takes its source for gone.
+const minRate = 16_000
+
+// Rate is a limit on the bytes sent each second. Zero is none.
+type Rate struct{ Size }
+
+// UnmarshalText reads a Size, and refuses one that no download would survive.
+func (r *Rate) UnmarshalText(typed []byte) error {
+	if err := r.Size.UnmarshalText(typed); err != nil || r.Bytes == 0 || r.Bytes >= minRate {
+		return err
+	}
+	return fmt.Errorf("a limit of %d bytes a second is under the least, %d kB: write one like \"50 MB\"", r.Bytes, minRate/1000)
+}
+
+// AutoRate is a Rate, or else left to the node.
+type AutoRate struct {
+	Rate
+	Auto bool
+}
+
+// UnmarshalText reads a Rate or "auto".
+func (r *AutoRate) UnmarshalText(typed []byte) error {
+	if *r = (AutoRate{Auto: strings.EqualFold(text.Unwrap(string(typed)), "auto")}); r.Auto {
+		return nil
+	}
+	return r.Rate.UnmarshalText(typed)
 }
 
 // Config reads config.toml. What it leaves out has its default.

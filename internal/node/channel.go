@@ -15,6 +15,7 @@ import (
 	"github.com/surety-store/surety/internal/codec"
 	"github.com/surety-store/surety/internal/durable"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/meter"
 	"github.com/surety-store/surety/p2p"
 	"github.com/surety-store/surety/peering"
 )
@@ -23,6 +24,7 @@ const (
 	channelsDir    = "channels"
 	membershipFile = "membership"
 	ledgerDir      = "ledger"
+	meterFile      = "meter"
 )
 
 // channel is the node's part in one channel. Offline, it has only the last
@@ -33,6 +35,7 @@ type channel struct {
 	opening  func() error
 	ledger   *chain.Chain
 	net      *p2p.Channel
+	meter    *meter.Meter
 	peering  *peering.Service
 	desk     *admit.Desk
 	feeds    channelFeeds
@@ -105,8 +108,11 @@ func (n *Node) openChannel(m admit.Membership) (*channel, error) {
 		if err != nil {
 			return nil, errors.Join(fmt.Errorf("open channel %s: %w", c.name, err), c.close())
 		}
+		c.meter = meter.Open(meter.Config{
+			Ledger: c.ledger, Account: n.keys.Account, Limiter: n.limiter, Path: n.home.Path(channelsDir, c.id, meterFile), Clock: n.now, Log: log,
+		})
 		c.peering = peering.New(peering.Config{
-			Store: n.store, Net: c.net, Ledger: c.ledger, Account: n.keys.Account, WrapSender: n.options.World.WrapSender, Log: log,
+			Store: n.store, Net: c.net, Ledger: c.ledger, Account: n.keys.Account, Meter: c.meter, WrapSender: n.options.World.WrapSender, Log: log,
 			Dir: n.home.Path(channelsDir, c.id, "peering"),
 		})
 		c.desk = &admit.Desk{
@@ -147,6 +153,7 @@ func (c *channel) run(ctx context.Context, n *Node) error {
 	g.Go(func() error { return c.net.Run(running) })
 	g.Go(func() error { return c.ledger.Run(running, c.net) })
 	g.Go(func() error { return c.peering.Run(running) })
+	g.Go(func() error { c.meter.Run(running); return nil })
 	g.Go(func() error { return c.desk.Run(running) })
 	g.Go(func() error { return c.feeds.run(running) })
 	g.Go(func() error { return c.tasks.run(running) })
@@ -158,6 +165,9 @@ func (c *channel) run(ctx context.Context, n *Node) error {
 }
 
 func (c *channel) close() (err error) {
+	if c.meter != nil {
+		c.meter.Close()
+	}
 	if c.net != nil {
 		err = c.net.Close()
 	}

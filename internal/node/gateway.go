@@ -31,7 +31,7 @@ func (n *Node) ListenGateway() (*gateway.Server, error) {
 				one, known := served.Load(c)
 				if !known {
 					one, _ = served.LoadOrStore(c, &gateway.Channel{
-						ID: c.id, Account: n.account, Ledger: c.ledger, Peering: c.peering, Feeds: c.feeds.Service,
+						ID: c.id, Account: n.account, Ledger: c.ledger, Peering: c.peering, Feeds: c.feeds.Service, Meter: c.meter,
 						Belongs: func() error { return n.belongs(c) },
 					})
 				}

@@ -26,14 +26,22 @@ func (n *Node) expiry(life time.Duration) (time.Time, error) {
 	return n.now().Add(cmp.Or(life, defaultPassLife) + time.Second - 1).Truncate(time.Second).UTC(), nil
 }
 
-// Token signs a bearer token for the channel's gateways.
-func (n *Node) Token(on string, life time.Duration) (client.Token, error) {
-	c, err := n.member(on)
+// Token makes a bearer token for the channel's gateways, which ends the account's last.
+func (n *Node) Token(ctx context.Context, on string, life time.Duration) (client.Token, error) {
+	expires, err := n.expiry(life)
 	if err != nil {
 		return client.Token{}, err
 	}
-	expires, err := n.expiry(life)
-	return client.Token{Token: gateway.Token(n.keys.Account, c.ledger.ID(), expires), Expires: expires}, err
+	token := bond.NewToken(n.account)
+	if err := n.submit(ctx, on, bond.SetToken{Token: &bond.TokenTerms{Hash: token.Hash(), Expires: bond.TimeOf(expires)}}); err != nil {
+		return client.Token{}, err
+	}
+	return client.Token{Token: token.Text(), Expires: expires}, nil
+}
+
+// EndToken ends the account's bearer token, if it has one.
+func (n *Node) EndToken(ctx context.Context, on string) error {
+	return n.submit(ctx, on, bond.SetToken{})
 }
 
 // Link signs a link to what the channel has. own is the address of this node's gateway, if it has one.

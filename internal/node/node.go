@@ -24,6 +24,7 @@ import (
 	"github.com/surety-store/surety/internal/bitswap"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/home"
+	"github.com/surety-store/surety/internal/meter"
 	"github.com/surety-store/surety/internal/text"
 	"github.com/surety-store/surety/p2p"
 	"github.com/surety-store/surety/peering"
@@ -68,6 +69,7 @@ type Node struct {
 	store   *cas.Store
 	host    *p2p.Host       // nil when offline
 	bitswap *bitswap.Server // likewise
+	limiter *meter.Limiter
 	feeds   nodeFeeds
 	tasks   nodeTasks
 	puts    putsUnderWay
@@ -87,6 +89,9 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 	if n.now = o.World.Clock; n.now == nil {
 		n.now = time.Now
 	}
+	n.limiter = meter.NewLimiter(meter.Limits{
+		Send: o.Config.SendLimit.Bytes, Anonymous: o.Config.AnonymousLimit.Bytes, Auto: o.Config.AnonymousLimit.Auto,
+	})
 	if n.keys, err = h.Keys(); err != nil {
 		return nil, err
 	}
