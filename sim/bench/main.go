@@ -35,7 +35,7 @@ func main() {
 	}
 	flag.StringVar(&o.surety, "surety", "bin/surety", "the binary to time")
 	flag.StringVar(&o.ipfs, "ipfs", "bin/tools/ipfs", "Kubo's binary")
-	flag.StringVar(&o.only, "only", "", "run one part: files, memory, feeds, scale, bags or gateway")
+	flag.StringVar(&o.only, "only", "", "run one part: files, memory, feeds, scale, bags, gateway or downloads")
 	flag.IntVar(&o.rounds, "rounds", 5, "times to run each job")
 	flag.IntVar(&o.objects, "objects", 100_000, "in the larger channel of the part scale; the part bags makes a fifth as many bags")
 	sizeFlag("size", "of the timed file (default 1GiB)", &o.size)
@@ -69,7 +69,7 @@ func run(ctx context.Context, o options) (err error) {
 	for _, part := range []struct {
 		name string
 		run  func(context.Context, options, string) error
-	}{{"files", timeJobs}, {"memory", watchMemory}, {"feeds", benchFeeds}, {"scale", benchScale}, {"bags", benchBags}, {"gateway", benchGateway}} {
+	}{{"files", timeJobs}, {"memory", watchMemory}, {"feeds", benchFeeds}, {"scale", benchScale}, {"bags", benchBags}, {"gateway", benchGateway}, {"downloads", benchDownloads}} {
 		if o.only != "" && o.only != part.name {
 			continue
 		}
@@ -80,7 +80,7 @@ func run(ctx context.Context, o options) (err error) {
 		}
 	}
 	if !ran {
-		return fmt.Errorf("there is no part %q: use files, memory, feeds, scale, bags or gateway", o.only)
+		return fmt.Errorf("there is no part %q: use files, memory, feeds, scale, bags, gateway or downloads", o.only)
 	}
 	return nil
 }
