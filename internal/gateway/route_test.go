@@ -47,7 +47,7 @@ func FuzzRoute(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if _, body, _, ok := parseLink(r.link); ok && !strings.HasPrefix(strings.NewReplacer("\r", "", "\n", "").Replace(r.link), linkText.EncodeToString(body[:42])) {
+		if p, body, _, ok := parseLink(r.link); ok && !strings.HasPrefix(strings.NewReplacer("\r", "", "\n", "").Replace(r.link), linkText.EncodeToString(body[:42])) {
 			t.Fatalf("%q reads as %v", r.link, p)
 		}
 		// A redirect stays on this host, and means what was asked.

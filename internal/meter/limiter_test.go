@@ -23,6 +23,7 @@ type crowd struct {
 
 func TestLimits(t *testing.T) {
 	const fast, period = 200 * mb, 20 * time.Second
+	const slack = 30_000 // for the first burst, and the last piece
 	for name, c := range map[string]struct {
 		limits Limits
 		crowds []crowd
@@ -56,7 +57,7 @@ func TestLimits(t *testing.T) {
 					for _, rate := range got[i] {
 						sum += rate
 					}
-					if least, most := slices.Min(got[i]), slices.Max(got[i]); math.Abs(sum/crowd.want-1) > 0.05 || least < most/4 {
+					if least, most := slices.Min(got[i]), slices.Max(got[i]); math.Abs(sum-crowd.want) > crowd.want/20+slack || least < most/4 {
 						t.Errorf("crowd %d got %.0f bytes a second, each from %.0f to %.0f; want %.0f", i, sum, least, most, crowd.want)
 					}
 				}

@@ -25,7 +25,7 @@ func TestDownloads(t *testing.T) {
 	must(t, s.provider.Node, "channel", "create", "lab")
 	must(t, s.provider.Node, "channel", "set", "public-reads", "true")
 	ok(t, s.provider.Admit(t.Context(), s.member.Node, "member"))
-	s.file = result[client.File](t, s.provider.Node, "put", newFile(t, 1, 2*mib))
+	s.file = result[client.File](t, s.provider.Node, "put", newFile(t, 1, mib)) // one block, so every protocol counts the same
 	s.route = "/sha1/" + s.file.SHA1
 	if t.Run("bills", s.bills) {
 		t.Run("tokens", s.tokens)
@@ -42,22 +42,23 @@ func (s *shop) credit(t *testing.T) uint64 {
 
 func (s *shop) bills(t *testing.T) {
 	provider, member, bearer := s.provider.Node, s.member.Node, s.bearer(t)
-	must(t, provider, "rates", "propose", "allowance", "3MiB")
+	must(t, provider, "rates", "propose", "allowance", "1.5MiB")
 	must(t, provider, "rates", "propose", "download", "2")
 	must(t, member, "bond", "post", fmt.Sprint(s.credit(t)))
 	link := result[client.Link](t, member, "link", s.file.URI)
 
 	// One allowance serves every protocol, and takes no credit.
 	must(t, member, "cat", s.file.URI)
-	ask(t, s.provider.url+s.route, bearer).is(402, uncached).mentions(fmt.Sprintf("lacks %d credit", 2*mib))
-	ask(t, s.provider.url+link.Path, "Range: bytes=-1048576").is(206)
+	ask(t, s.provider.url+s.route, bearer).is(402, uncached).mentions(fmt.Sprintf("lacks %d credit", mib))
+	ask(t, s.provider.url+link.Path, "Range: bytes=-524288").is(206)
 	ask(t, s.provider.url+link.Path, "Range: bytes=0-9").is(402).mentions("lacks 20 credit")
 	ask(t, s.provider.url+"/ipfs/"+s.file.CID+"?format=car", bearer).is(402)
 	ask(t, s.provider.url+"/ipfs/"+s.file.CID+"?format=tar", bearer).is(402)
 	ask(t, "HEAD "+s.provider.url+s.route, bearer).is(200)
 	ask(t, s.provider.url+s.route).is(200)
-	fails(t, member, 5, "credit issue", "get", s.file.URI)
-	fails(t, member, 5, "lacks ", "cat", s.file.URI)
+	for _, command := range []string{"get", "cat"} {
+		fails(t, member, 5, fmt.Sprintf("lacks %d credit", 2*mib), command, s.file.URI)
+	}
 	ask(t, s.member.url+s.route).is(503).mentions("log")
 	if !strings.Contains(member.Log(), "the account lacks") {
 		t.Error("the log of the member's gateway does not say why it was refused")
@@ -73,15 +74,15 @@ func (s *shop) bills(t *testing.T) {
 	ask(t, s.provider.url+s.route, bearer).is(200)
 	ok(t, provider.Stop())
 	s.provider.start(t)
-	eventually(t, "the first bill", func() bool { return s.credit(t) == 1e9-4*mib })
+	eventually(t, "the first bill", func() bool { return s.credit(t) == 1e9-2*mib })
 	provider.Kill()
 	files, err := filepath.Glob(filepath.Join(provider.Home, "channels", "*", "meter"))
 	ok(t, err)
 	ok(t, os.Truncate(files[0], 20))
 	s.provider.start(t)
 	ask(t, s.provider.url+s.route, bearer, "Range: bytes=0-4").is(206)
-	eventually(t, "the second bill", func() bool { return s.credit(t) != 1e9-4*mib })
-	if got := s.credit(t); got != 1e9-4*mib-10 {
+	eventually(t, "the second bill", func() bool { return s.credit(t) != 1e9-2*mib })
+	if got := s.credit(t); got != 1e9-2*mib-10 {
 		t.Errorf("the member has paid %d", 1e9-got)
 	}
 }
