@@ -14,6 +14,7 @@ import (
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/text"
+	"github.com/surety-store/surety/internal/wire"
 )
 
 // The first segment of each kind of path.
@@ -69,6 +70,13 @@ func (r route) own() string {
 	return r.portable()
 }
 
+// forUploaders is never true under a service's host or a link, where stored pages run.
+func (r route) forUploaders() bool {
+	return r.link == "" && len(r.segments) > 0 && (r.segments[0] == wire.LedgerRoute || r.segments[0] == wire.UploadRoute)
+}
+
+func (x *exchange) reads() bool { return x.r.Method == http.MethodGet || x.r.Method == http.MethodHead }
+
 func cleanDomain(typed string) (string, error) {
 	domain := strings.Trim(strings.TrimPrefix(strings.ToLower(text.Unwrap(typed)), "*"), ".")
 	if strings.ContainsFunc(domain, func(r rune) bool { return !strings.ContainsRune("abcdefghijklmnopqrstuvwxyz0123456789.-", r) }) {
@@ -112,18 +120,19 @@ func (s *Server) route(x *exchange) (err error) {
 	if x.r.ContentLength != 0 { // net/http waits for a body before it answers
 		_ = http.NewResponseController(x.w).SetReadDeadline(time.Now().Add(headerTimeout)) // both protocols have it
 	}
-	switch x.r.Method {
-	case http.MethodOptions:
+	if x.r.Method == http.MethodOptions {
 		x.set("Access-Control-Max-Age", "86400")
 		return nil
-	case http.MethodGet, http.MethodHead:
-	default:
-		return refusal{http.StatusMethodNotAllowed, "the gateway only reads"}
 	}
 	if x.route, err = parseRoute(x.r.Host, x.r.URL.Path, s.Domain); err != nil {
 		return err
 	}
 	segments := x.route.segments
+	if x.route.forUploaders() {
+		return s.serveUploader(x)
+	} else if !x.reads() {
+		return refusal{http.StatusMethodNotAllowed, "this path is only read: uploads go to /upload/CID, with a token from `surety put --via URL --commit-only`"}
+	}
 	if len(segments) < 2 || !slices.Contains([]string{bySHA1, byCID, byService, byFeed}, segments[0]) {
 		return refusal{http.StatusNotFound, "this is a Surety gateway: ask for /sha1/HASH, /ipfs/CID/path, /service/NAME/path or /feed/ID"}
 	}
