@@ -141,6 +141,12 @@ func (s *Store) holdIfIntact(ctx context.Context, id cid.Cid, o FetchOptions) (o
 	if err := v.checkAll(ctx, &meter{}); err != nil {
 		return Object{}, fault.Of(err) == fault.Unavailable, err
 	}
+	if o.Blacklist != nil {
+		found, err := s.Screen(ctx, id, o.Blacklist)
+		if err = cmp.Or(err, found.Touches(id)); err != nil {
+			return Object{}, fault.Of(err) != fault.NotFound, err
+		}
+	}
 	if err := o.accept(r.Object); err != nil {
 		return Object{}, true, err
 	}
@@ -206,6 +212,21 @@ func (o FetchOptions) within(size, dagSize int64) error {
 		return fault.Refused.Errorf("%w: its blocks have at least %d bytes, and %d are allowed", ErrOversize, dagSize, o.MaxDAGSize)
 	}
 	return nil
+}
+
+func (o FetchOptions) checkCID(id cid.Cid) error {
+	if o.Blacklist == nil {
+		return nil
+	}
+	return o.Blacklist.CheckCID(id)
+}
+
+// checkFile looks for the SHA-1s of a file, of its pages and of its manifest on the blacklist.
+func (o FetchOptions) checkFile(it item, manifest SHA1) error {
+	if o.Blacklist == nil {
+		return nil
+	}
+	return cmp.Or(it.check(o.Blacklist), item{SHA1: manifest}.check(o.Blacklist))
 }
 
 func (o FetchOptions) accept(object Object) error {
@@ -319,6 +340,9 @@ func (f *fetch) worthResuming(err error) bool {
 func (f *fetch) asker(ctx context.Context) asker {
 	remote := askerOf(ctx, f.src)
 	return func(w Want) promise {
+		if refusal := f.opts.checkCID(w.CID); refusal != nil {
+			return func() (Block, error) { return Block{}, refusal }
+		}
 		if b, ok := f.local(w.CID); ok {
 			return func() (Block, error) { return b, ctx.Err() }
 		}

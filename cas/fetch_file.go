@@ -66,7 +66,11 @@ func (f *fetch) fetchFile(ctx context.Context, first loaded, top bool) (Object, 
 			return Object{}, err
 		}
 	}
-	return f.addFile(unixfs.Link{CID: ff.id, DAGSize: ff.dagSize}, it)
+	object, err := f.addFile(unixfs.Link{CID: ff.id, DAGSize: ff.dagSize}, it)
+	if err != nil {
+		return Object{}, err
+	}
+	return object, f.opts.checkFile(it, object.Manifest)
 }
 
 func (ff *fileFetch) openStaging(size int64) error {
@@ -90,7 +94,7 @@ func (ff *fileFetch) openStaging(size int64) error {
 }
 
 func (ff *fileFetch) ask(p part) promise {
-	if b, ok := ff.leftInPlace(p); ok {
+	if b, ok := ff.leftInPlace(p); ok && ff.opts.checkCID(p.want.CID) == nil {
 		ff.inPlace[p.offset] = true
 		return kept(b)
 	}

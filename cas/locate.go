@@ -18,11 +18,25 @@ import (
 // there is none. If the name leads only to a shared file that has changed or
 // gone, the error is fault.Corrupt and the Place is still returned, so that
 // its Root can be released.
-func (s *Store) Locate(n Name, channel string) (Place, error) {
+func (s *Store) Locate(n Name, channel string) (Place, error) { return s.LocateIf(n, channel, nil) }
+
+// A Filter returns why a place will not do. A nil one takes any.
+type Filter func(Place) error
+
+func (f Filter) check(p Place) error {
+	if f == nil {
+		return nil
+	}
+	return f(p)
+}
+
+// LocateIf is Locate among the places that filter takes. If it has turned all
+// down, the error is the filter's.
+func (s *Store) LocateIf(n Name, channel string, filter Filter) (Place, error) {
 	for {
 		// A search can miss an object that gets a new set under its hands.
 		before := s.replacements()
-		if p, err := s.locate(n, channel); fault.Of(err) != fault.NotFound || s.replacements() == before {
+		if p, err := s.locate(n, channel, filter); fault.Of(err) != fault.NotFound || s.replacements() == before {
 			return p, err
 		}
 	}
@@ -34,8 +48,8 @@ func (s *Store) replacements() int {
 	return s.replaced
 }
 
-func (s *Store) locate(n Name, channel string) (Place, error) {
-	l := locator{s: s, channel: channel}
+func (s *Store) locate(n Name, channel string, filter Filter) (Place, error) {
+	l := locator{s: s, channel: channel, filter: filter}
 	var err error
 	if n.CID.Defined() {
 		if err = l.byCID(n.CID, n.Path); err == nil && !l.found && l.flaw == nil {
@@ -71,6 +85,7 @@ func otherVersion(id cid.Cid) cid.Cid {
 type locator struct {
 	s       *Store
 	channel string
+	filter  Filter
 
 	found bool
 	place Place
@@ -95,9 +110,12 @@ func (l *locator) try(root cid.Cid, find func(view) (Place, error)) error {
 		return v.unchanged(context.Background(), p.CID)
 	})
 	switch kind := fault.Of(err); {
+	case err == nil && !p.CID.Defined():
 	case err == nil:
-		if p.CID.Defined() {
+		if refusal := l.filter.check(p); refusal == nil {
 			l.found, l.place = true, p
+		} else if l.flaw == nil {
+			l.place, l.flaw = p, refusal
 		}
 	case kind != fault.NotFound && kind != fault.Corrupt:
 		return err
@@ -203,4 +221,14 @@ func (s *Store) WithSHA1(h SHA1) (ids []cid.Cid, _ error) {
 		}
 	}
 	return ids, nil
+}
+
+// SHA1Of returns the SHA-1 of the whole file at a place. It is zero for a folder, and in a graph.
+func (s *Store) SHA1Of(p Place) (sum SHA1, err error) {
+	err = s.inView(p.Root.CID, AnyChannel, func(v view) error {
+		it, err := v.item(p.CID)
+		sum = it.SHA1
+		return err
+	})
+	return sum, err
 }

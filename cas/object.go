@@ -101,6 +101,9 @@ type FetchOptions struct {
 	// Trial makes Fetch take every block from the source, whatever the store
 	// has, and keep nothing. It leaves other attempts at the object as they are.
 	Trial bool
+	// Blacklist, if set, ends the fetch with its refusal and drops the data: before
+	// a listed block is asked for, and when a file shows a listed SHA-1.
+	Blacklist Blacklist
 	// Check, if set, runs when all is verified and hashed, before the object
 	// gets its final name. Its error drops the data and ends the fetch.
 	Check    func(Object) error
