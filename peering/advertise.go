@@ -56,6 +56,9 @@ func (s *Service) Share(ctx context.Context, o cas.Object) (posted bond.Credit, 
 	if err := view.Permits(s.self, bond.ProvideFiles); err != nil {
 		return 0, err
 	}
+	if err := s.lists.Check(ctx, o.CID, o.CID, true); err != nil {
+		return 0, err
+	}
 	if view.MaySource(s.self, o.Size) != nil {
 		me, err := view.Member(s.account)
 		if err != nil {
@@ -82,7 +85,7 @@ func (s *Service) Share(ctx context.Context, o cas.Object) (posted bond.Credit, 
 
 // advertiseLater advertises an object if this node may be its source.
 func (s *Service) advertiseLater(o cas.Object) {
-	if s.ledger.View().MaySource(s.self, o.Size) != nil {
+	if s.ledger.View().MaySource(s.self, o.Size) != nil || s.lists.Check(context.TODO(), o.CID, o.CID, false) != nil {
 		return
 	}
 	names, err := s.namesOf(o)
@@ -125,17 +128,18 @@ func (s *Service) release(h cas.Hold, ids ...cid.Cid) error {
 	return s.net.Withdraw(dhtKeys(names)...)
 }
 
-// keepAdvertised advertises what the source rule allows, anew whenever this
-// node's standing changes.
+// keepAdvertised advertises what the source rule and the blacklists allow, anew
+// whenever those or this node's standing change.
 func (s *Service) keepAdvertised(ctx context.Context) {
 	var last *standing
+	var lastLists uint64
 	for {
 		changed := s.ledger.Changed()
-		if now := s.standing(); last == nil || now != *last {
+		if now, lists := s.standing(), s.lists.Version(); last == nil || now != *last || lists != lastLists {
 			if err := s.advertiseAll(ctx); err != nil && ctx.Err() == nil {
 				s.log.Warn("cannot advertise the store", "err", err)
 			}
-			last = &now
+			last, lastLists = &now, lists
 		}
 		select {
 		case <-changed:
@@ -191,6 +195,11 @@ func (s *Service) advertiseAll(ctx context.Context) error {
 				s.uncovered.Store(&held.CID)
 			}
 			err = s.net.Withdraw(dhtKeys(names)...)
+		} else if listed(s.lists.Check(ctx, held.CID, held.CID, false)) != nil {
+			err = s.net.Withdraw(dhtKeys(slices.DeleteFunc(names, func(name cas.Name) bool {
+				_, err := s.Held(ctx, name) // another file may have the same page
+				return err == nil
+			}))...)
 		} else if allowed = append(allowed, dhtKeys(names)...); len(allowed) >= advertiseBatch {
 			err, allowed = s.net.AdvertiseLater(allowed...), nil
 		}

@@ -49,6 +49,8 @@ type record struct {
 	suspects map[bond.Serial]*suspect
 	guilty   bool
 	last     bond.Report // the latest evidence
+	// pleas are the objects that it withholds for the channel's list, on its word alone.
+	pleas map[bond.Serial]bond.Content
 }
 
 // suspect is an object that was found missing, or that its holder says is damaged.
@@ -119,13 +121,18 @@ func (s *Service) audit(ctx context.Context, m bond.Member, r *record) {
 		if known == nil {
 			known = &suspect{}
 		}
-		if slices.Contains(c.Damaged, m.Node) {
+		block, err := cid.Undef, error(fault.Unavailable)
+		if s.lists.now().checkObject(c.Object) != nil { // this node may not fetch it
+			err = nil
+		} else if !slices.Contains(c.Damaged, m.Node) {
+			block, err = s.sample(ctx, m.Node, c.Object.CID, known.block)
+		}
+		switch err = s.excuse(ctx, m, r, c, block, err); {
+		case errors.Is(err, fault.Unavailable):
 			missing[c.Serial] = cid.Undef
-		} else if block, err := s.sample(ctx, m.Node, c.Object.CID, known.block); errors.Is(err, fault.Unavailable) {
-			missing[c.Serial] = cid.Undef
-		} else if err != nil {
+		case err != nil:
 			missing[c.Serial] = block
-		} else {
+		default:
 			delete(r.suspects, c.Serial)
 		}
 	}
@@ -161,7 +168,7 @@ func (s *Service) toAudit(m bond.Member, r *record) (chosen []bond.Commitment) {
 		run, _ := firstOf(view.KeptBy(m.Node, first[0].Serial+rand.N(last-first[0].Serial+1)), auditSpread)
 		start, _ := firstOf(view.KeptBy(m.Node, 0), auditSpread-len(run)+1)
 		run = append(run, start...)
-		if len(run) == 0 {
+		if run = slices.DeleteFunc(run, func(c bond.Commitment) bool { return !keeps(c, m.Node) }); len(run) == 0 {
 			continue
 		}
 		c := run[rand.N(len(run))]
@@ -231,6 +238,9 @@ func (s *Service) sample(ctx context.Context, p peer.ID, root, block cid.Cid) (c
 	var parent []byte
 	for depth := 0; err == nil && depth < maxAuditPath; depth++ {
 		var got cas.Block
+		if s.lists.CheckCID(block) != nil {
+			break // this node may not fetch it
+		}
 		if err = stream.Send(c, request{Block: block.Bytes()}); err == nil {
 			got, err = receiveBlock(c, block)
 		}

@@ -108,6 +108,7 @@ type statements struct {
 	// Acceptances of uploads, for which someone waits, do not queue behind those of copies.
 	uploaded, copied batcher[bond.Copy]
 	damaged, spare   batcher[bond.Serial]
+	declined, lifted batcher[bond.Serial]
 }
 
 func (s *Service) newStatements() statements {
@@ -121,6 +122,8 @@ func (s *Service) newStatements() statements {
 		copied:   copied,
 		damaged:  newBatcher(func(all []bond.Serial) bond.Action { return bond.Disclaim{Node: s.self, Serials: all} }),
 		spare:    newBatcher(func(all []bond.Serial) bond.Action { return bond.Shed{Serials: all} }),
+		declined: newBatcher(func(all []bond.Serial) bond.Action { return bond.Decline{Serials: all} }),
+		lifted:   newBatcher(func(all []bond.Serial) bond.Action { return bond.Decline{Serials: all, Lift: true} }),
 	}
 }
 

@@ -2,6 +2,9 @@ package peering
 
 import (
 	"context"
+	"errors"
+	"maps"
+	"slices"
 
 	"github.com/ipfs/go-cid"
 
@@ -80,12 +83,39 @@ func (s *Service) cacheOne(ctx context.Context, id cid.Cid) error {
 			return nil // it is in a bag
 		}
 		root, h := l.place.Root, s.hold(cas.Cached, "")
+		if refusal := s.Screen(ctx, root, root.CID, true); refusal != nil {
+			return refusal // before anything is evicted for it
+		}
 		return s.fill(root.DAGSize, h, func() (cas.Object, error) {
-			object, err := s.store.Fetch(ctx, src, id, cas.FetchOptions{Hold: h, MaxSize: root.Size, MaxDAGSize: root.DAGSize, Graph: root.Graph})
+			object, err := s.store.Fetch(ctx, src, id, cas.FetchOptions{
+				Hold: h, MaxSize: root.Size, MaxDAGSize: root.DAGSize, Graph: root.Graph, Blacklist: s.lists.forFetch(),
+			})
 			if err == nil {
 				s.advertiseLater(object)
 			}
 			return object, err
 		})
 	})
+}
+
+// evictListed takes out of the cache each object that is or contains something on this node's lists.
+func (s *Service) evictListed(ctx context.Context) error {
+	c := s.cache
+	if err := c.load(); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	names := slices.Collect(maps.Keys(c.entries))
+	c.mu.Unlock()
+	var errs []error
+	for _, name := range names {
+		if name.file.Defined() && listed(s.lists.Check(ctx, name.file, name.file, true)) != nil {
+			c.mu.Lock()
+			if e, ok := c.entries[name]; ok {
+				errs = append(errs, s.evict(e))
+			}
+			c.mu.Unlock()
+		}
+	}
+	return errors.Join(errs...)
 }

@@ -3,6 +3,7 @@ package peering
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -55,8 +56,10 @@ func (s *Service) handleConfirm(ctx context.Context, conn *stream.Conn) error {
 		return err
 	}
 	c, _ := s.ledger.View().BySerial(n) // one that is gone has no one on record
-	if !keeps(c, conn.Peer) {
+	if !keeps(c, conn.Peer) && !slices.Contains(c.Withheld, conn.Peer) {
 		err = fault.Refused.Errorf("it has no record of this node's copy")
+	} else if entry := s.barring(ctx, s.lists.now().own, c); entry != nil {
+		err = entry // this copy is about to be withheld
 	} else if !s.stored(c) || s.store.Check(ctx, c.Object.CID, nil) != nil {
 		s.duties.add(quickLane, c.Object.CID)
 		err = fault.Unavailable.Errorf("its copy is not whole")

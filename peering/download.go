@@ -35,8 +35,9 @@ func (l lead) same(p cas.Place) bool {
 	return l.place.CID == p.CID && l.place.Page == p.Page && (!p.Page || l.place.Offset == p.Offset && l.place.Length == p.Length)
 }
 
-// committed returns the commitments that bear on name.
-func committed(view bond.View, name cas.Name) ([]bond.Commitment, error) {
+// Committed returns the commitments that bear on name: for a SHA-1, also those
+// that have it as their manifest's.
+func Committed(view bond.View, name cas.Name) ([]bond.Commitment, error) {
 	if name.CID.Defined() {
 		return view.ByCID(name.CID)
 	}
@@ -46,7 +47,7 @@ func committed(view bond.View, name cas.Name) ([]bond.Commitment, error) {
 // Accepted returns the object that name stands for on the ledger, and the
 // holders that have accepted it. The error is NotFound if there are none.
 func Accepted(view bond.View, name cas.Name) (cas.Object, []peer.ID, error) {
-	all, err := committed(view, name)
+	all, err := Committed(view, name)
 	if err != nil {
 		return cas.Object{}, nil, err
 	}
@@ -93,7 +94,7 @@ func (s *Service) nextLead(ctx context.Context, name cas.Name, failed []lead) (l
 	if first != nil {
 		return lead{place: first.place, proven: name.CID.Defined(), claimed: first}, nil
 	}
-	if pending, _ := committed(view, name); len(pending) > 0 && errors.Is(err, fault.NotFound) {
+	if pending, _ := Committed(view, name); len(pending) > 0 && errors.Is(err, fault.NotFound) {
 		err = fault.Unavailable.Errorf("%s is on the ledger, but no node that answers holds it\nif its upload broke off, put it again", name)
 	}
 	return lead{}, err
@@ -110,6 +111,9 @@ func (s *Service) follow(ctx context.Context, name cas.Name, use func(lead, cas.
 		return err
 	}
 	base := cas.Name{CID: name.CID, SHA1: name.SHA1}
+	if refusal := s.lists.CheckName(base); refusal != nil {
+		return refusal
+	}
 	var failed []lead
 	var lastErr error
 	for range maxLeads {
@@ -118,7 +122,13 @@ func (s *Service) follow(ctx context.Context, name cas.Name, use func(lead, cas.
 			return cmp.Or(lastErr, err)
 		}
 		session := s.newSession(ctx, name.String(), s.sourcesOf(base, l), nil)
-		err = descend(ctx, session, l, name.Path, use)
+		err = descend(ctx, session, l, name.Path, func(l lead, src cas.Source) error {
+			// The sources apply the channel's list.
+			if refusal := s.rule(ctx, s.lists.now().own, l.place.Root, l.place.CID).Withheld; refusal != nil {
+				return refusal
+			}
+			return use(l, src)
+		})
 		starved := session.close()
 		switch {
 		case errors.Is(err, errFalseLead):
@@ -201,6 +211,7 @@ func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Sour
 		Hold:       holdOn(l.place.CID),
 		MaxSize:    l.place.Root.Size,
 		MaxDAGSize: l.place.Root.DAGSize,
+		Blacklist:  s.lists.forFetch(),
 		Progress:   progress,
 		Check: func(o cas.Object) error {
 			if !name.CID.Defined() && o.SHA1 != name.SHA1 {
@@ -287,4 +298,13 @@ func (s *Service) Stat(ctx context.Context, name cas.Name) (place cas.Place, err
 		return nil
 	})
 	return place, err
+}
+
+// Resolve returns the CID at the end of name's path. It reads only the folders on the way.
+func (s *Service) Resolve(ctx context.Context, name cas.Name) (id cid.Cid, err error) {
+	err = s.follow(ctx, cas.Name{CID: name.CID}, func(l lead, src cas.Source) error {
+		id, err = cas.Resolve(ctx, src, l.place.CID, name.Path)
+		return err
+	})
+	return id, err
 }

@@ -162,7 +162,7 @@ func TestSharedFileAndPageAreFoundThroughTheDHT(t *testing.T) {
 	} {
 		reader := w.addMember()
 		sharer.syncWith(reader)
-		if records, err := committed(reader.ledger.View(), c.name); err != nil || len(records) > 0 || reader.host.Connected(sharer.self) {
+		if records, err := Committed(reader.ledger.View(), c.name); err != nil || len(records) > 0 || reader.host.Connected(sharer.self) {
 			t.Fatalf("the reader has another way to the file: %v, %v", records, err)
 		}
 		reader.mustGet(c.name, c.want)

@@ -21,13 +21,15 @@ type Health struct {
 	Silent  []peer.ID // active providers that do not answer
 	// Providers counts those that are active, suspended, or returning.
 	Providers int
+	// Listed counts the objects that lack copies and get none, because of the channel's blacklist.
+	Listed int
 }
 
 // Shortfall is an object with fewer copies than it should have.
 type Shortfall struct {
 	Commitment bond.Commitment
 	Copies     int // whole, on active providers that answer
-	Wanted     int // its bag's number, or all providers while they are fewer
+	Wanted     int // its bag's number, or all providers that do not decline it while they are fewer
 	Remedy     string
 }
 
@@ -50,20 +52,21 @@ func (s *Service) Health(ctx context.Context) (h Health, _ error) {
 	h.Silent = slices.DeleteFunc(slices.Clone(nodes), answers)
 	h.Providers = len(active) + len(slices.DeleteFunc(waiting, func(m bond.Member) bool { return !m.Served }))
 
-	holders, lacking := map[bond.BagID][]peer.ID{}, map[peer.ID][]bond.Serial{}
+	holders, lacking := map[bond.Serial][]peer.ID{}, map[peer.ID][]bond.Serial{}
 	err = s.eachPage(ctx, bond.View.AllCommitments, func(bags *bagCache, page []bond.Commitment) error {
 		h.Objects += int64(len(page))
 		for _, c := range page {
-			bag, err := bags.get(c.Bag)
+			bag, err := bags.of(c)
 			if err != nil {
 				return err
 			}
-			short := Shortfall{Commitment: c, Wanted: min(bag.Copies, h.Providers)}
+			unwilling := len(slices.DeleteFunc(slices.Clone(c.Declined), func(p peer.ID) bool { return !slices.Contains(nodes, p) }))
+			short := Shortfall{Commitment: c, Wanted: min(bag.Copies, max(h.Providers-unwilling, 1))}
 			short.Copies = len(slices.DeleteFunc(slices.Clone(c.Accepted), func(p peer.ID) bool { return !answers(p) }))
 			if short.Copies >= short.Wanted {
 				continue
 			}
-			h.Short, holders[bag.ID] = append(h.Short, short), bag.Holders
+			h.Short, holders[c.Serial] = append(h.Short, short), bag.Holders
 			for _, p := range bag.Holders {
 				if answers(p) && !c.Pending() && !slices.Contains(c.Accepted, p) && len(lacking[p]) < maxInquired {
 					lacking[p] = append(lacking[p], c.Serial)
@@ -75,6 +78,12 @@ func (s *Service) Health(ctx context.Context) (h Health, _ error) {
 	if err != nil {
 		return h, err
 	}
+	lacks, list := len(h.Short), s.lists.now().channel
+	h.Short = slices.DeleteFunc(h.Short, func(short Shortfall) bool {
+		o := short.Commitment.Object
+		return list.checkObject(o) != nil || !short.Commitment.Pending() && s.rule(ctx, list, o, o.CID).Touched != nil
+	})
+	h.Listed = lacks - len(h.Short)
 	r := remedies{up, map[peer.ID]map[bond.Serial]string{}, channel.Settings.Values()["offline-grace"]}
 	for p, report := range s.call(ctx, slices.Collect(maps.Keys(lacking)), lacking) {
 		r.doing[p] = map[bond.Serial]string{}
@@ -83,7 +92,7 @@ func (s *Service) Health(ctx context.Context) (h Health, _ error) {
 		}
 	}
 	for i, short := range h.Short {
-		h.Short[i].Remedy = r.describe(short, holders[short.Commitment.Bag])
+		h.Short[i].Remedy = r.describe(short, holders[short.Commitment.Serial])
 	}
 	return h, nil
 }
@@ -97,11 +106,20 @@ type remedies struct {
 
 func (r remedies) describe(short Shortfall, holders []peer.ID) string {
 	c := short.Commitment
-	if c.Pending() {
+	if c.Pending() && len(holders) == 0 && len(c.Declined) > 0 {
+		return "every provider that could hold it declines it: invite another and put it again, or remove it"
+	} else if c.Pending() {
 		return fmt.Sprintf("it waits for its upload from %s, and expires after %s", brief(c.Uploader), c.Expires.Time.Std().Format("2006-01-02 15:04 MST"))
 	}
 	var steps []string
 	if short.Copies == 0 {
+		for _, p := range c.Withheld {
+			steps = append(steps, brief(p)+" withholds its copy for its blacklist: `surety blacklist rm` there brings it back, and `surety blacklist erase` destroys it")
+		}
+	}
+	if short.Copies == 0 && len(holders) == 0 && len(c.Declined) > 0 {
+		return strings.Join(append(steps, fmt.Sprintf("every provider declines it: invite another and have account %.12s put it again, or remove it", c.Payer)), "; ")
+	} else if short.Copies == 0 {
 		steps = append(steps, fmt.Sprintf("no provider that answers has it whole: bring one back, or have account %.12s put it again", c.Payer))
 	}
 	for _, p := range holders {

@@ -119,6 +119,8 @@ func (s *Service) offered(p peer.ID, o offer) (bond.Commitment, error) {
 		return c, fault.Refused.Errorf("%s is no IPFS peer of this account", from)
 	case c.Pending() && c.Uploader != from:
 		return c, fault.Refused.Errorf("the upload key of %s is node %s: put it again, or reset the key", o.CID, c.Uploader)
+	case slices.Contains(c.Declined, s.self):
+		return c, fault.Refused.Errorf("it declines %s, for its blacklist", o.CID)
 	case !slices.Contains(bag.Holders, s.self):
 		return c, fault.Unavailable.Errorf("it does not hold bag %d", c.Bag)
 	}
@@ -145,11 +147,25 @@ func (s *Service) keepOwn(ctx context.Context, o offer, have func(int64)) error 
 
 // keepUpload returns nil only if the object is on disk here.
 func (s *Service) keepUpload(ctx context.Context, job *job, c bond.Commitment, keep func() error) error {
+	if err := s.admitUpload(ctx, c); err != nil {
+		return err
+	}
 	// An upload is also how a user mends an object, so damage must be known first.
 	if s.stored(c) {
 		_ = s.store.Check(ctx, c.Object.CID, nil) // it marks what it finds
 	}
-	if err := s.keepAndAccept(ctx, job, c, s.say.uploaded, keep); err != nil || s.stored(c) {
+	// The bytes of some uploads are in the store without a fetch, which would have screened them.
+	screened := func() error {
+		before, _ := s.store.Stat(c.Object.CID) // what is absent has no holds
+		if err := keep(); err != nil || s.holds(before, cas.Owed) {
+			return err
+		}
+		if entry := listed(s.lists.Check(ctx, c.Object.CID, c.Object.CID, true)); entry != nil {
+			return errors.Join(entry, s.Release(c.Object.CID, cas.Owed))
+		}
+		return nil
+	}
+	if err := s.keepAndAccept(ctx, job, c, s.say.uploaded, screened); err != nil || s.stored(c) {
 		return err
 	}
 	return fault.Unavailable.Errorf("%s was deleted or damaged during its upload", c.Object.CID)

@@ -47,8 +47,8 @@ func (l lender) find(p peer.ID, id cid.Cid) (root, stored cid.Cid, found bool) {
 	if !l.admits(p) {
 		return root, stored, false
 	}
-	object, stored, err := l.store.Containing(id, l.channel)
-	return object.CID, stored, err == nil
+	place, err := l.store.Containing(id, l.channel, l.lists.filter(context.TODO()))
+	return place.Root.CID, place.CID, err == nil
 }
 
 func (l lender) Lends(p peer.ID, id cid.Cid) bool {

@@ -95,7 +95,7 @@ func (s *Service) measure(ctx context.Context, src cas.Source, name cas.Name, pr
 	}
 	read := func(graph bool) (cas.Object, error) {
 		return s.store.Fetch(ctx, src, id, cas.FetchOptions{
-			Hold: s.hold(cas.Own, ""), MaxSize: -1, MaxDAGSize: -1, Graph: graph, Trial: true, Progress: progress,
+			Hold: s.hold(cas.Own, ""), MaxSize: -1, MaxDAGSize: -1, Graph: graph, Trial: true, Blacklist: s.lists.forFetch(), Progress: progress,
 		})
 	}
 	// A block anywhere in it can make it a graph.

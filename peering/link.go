@@ -173,8 +173,8 @@ func (l *link) receive(c line) error {
 	}) {
 		block, err := c.Receive(next.CID)
 		switch l.delivery.note(block, err); {
-		case err == nil, errors.Is(err, fault.NotFound):
-			l.settle(next, block, err == nil)
+		case err == nil, errors.Is(err, fault.NotFound), listed(err) != nil:
+			l.settle(next, block, err)
 		case errors.Is(err, fault.Corrupt) && l.trial != nil:
 			return fault.Corrupt.Errorf("sent bad bytes for block %s", next.CID)
 		case errors.Is(err, fault.Corrupt):
@@ -188,8 +188,8 @@ func (l *link) receive(c line) error {
 }
 
 // settle records the answer to the link's oldest request.
-func (l *link) settle(f flight, block cas.Block, found bool) {
-	n := l.session
+func (l *link) settle(f flight, block cas.Block, err error) {
+	n, found := l.session, err == nil
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	l.flights[0] = flight{}
@@ -199,7 +199,9 @@ func (l *link) settle(f flight, block cas.Block, found bool) {
 	n.svc.stalls.forget(l.peer)
 	switch {
 	case !found:
-		f.lacking = append(f.lacking, l.peer)
+		if f.lacking = append(f.lacking, l.peer); listed(err) != nil {
+			f.refused.note(l.peer, err)
+		}
 	case f.done:
 		block.Release()
 	default:

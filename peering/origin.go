@@ -54,7 +54,7 @@ func (s *Service) Origin(ctx context.Context, root cas.Object) *Origin {
 	all, _ := s.ledger.View().ByCID(root.CID) // with none, the search finds who shares it
 	var holders []peer.ID
 	for _, c := range all {
-		holders = slices.Concat(holders, c.Accepted, c.Damaged) // a damaged copy has most blocks
+		holders = slices.Concat(holders, c.Accepted, c.Damaged, c.Withheld) // a damaged or withheld tree still gives most blocks
 	}
 	n := s.newSession(ctx, name.String(), s.sourcesOf(name, lead{place: wholeOf(root), holders: holders}), nil)
 	n.mu.Lock()

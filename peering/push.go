@@ -92,6 +92,9 @@ func (s *Service) findLiaison(ctx context.Context, c bond.Commitment, o offer, h
 			continue
 		}
 		if time.Since(brokeAt) > patience || !stream.Sleep(ctx, retryEvery) {
+			if latest, _ := s.ledger.View().BySerial(c.Serial); len(holders) == 0 && len(latest.Declined) > 0 {
+				return "", fault.Refused.Errorf("every provider that could hold %s declines it\nsee `surety blacklist`; `surety rm` takes the commitment back", o.CID)
+			}
 			return "", failures.explain("no holder took " + o.CID.String())
 		}
 	}
@@ -172,6 +175,9 @@ func (s *Service) push(ctx context.Context, holder peer.ID, o offer, have func(i
 	v, err := s.serve(ctx, c, o.CID, func() error { return nil }, noToll, have) // the holder checks an upload
 	if err != nil {
 		return err
+	}
+	if v.Err.Kind == fault.Refused {
+		s.ledger.Sync(ctx) // if it has declined the object, the ledger names a stand-in
 	}
 	return v.Err.Err()
 }

@@ -22,6 +22,8 @@ const (
 	passRest = 5
 	// routinePass is how often the ledger is gone through with no cause.
 	routinePass = time.Hour
+	// declinedObjects stands, in place of a bag to go through, for all that some provider declines.
+	declinedObjects bond.BagID = 0
 )
 
 // reconcile keeps the store in step with what the ledger says this node
@@ -50,7 +52,7 @@ func (s *Service) reconcile(ctx context.Context) {
 			} else if s.ledger.WaitCaughtUp(ctx) {
 				// A busy node often trails for a moment. Were it to drop events then,
 				// each moment would cost a pass over all that it holds.
-				s.noteEvents(u.Events)
+				s.noteEvents(ctx, u.Events)
 			}
 		}
 	}
@@ -66,11 +68,14 @@ func (s *Service) queueDamaged() {
 }
 
 // noteEvents queues the objects and bags that events concern.
-func (s *Service) noteEvents(events []bond.Event) {
+func (s *Service) noteEvents(ctx context.Context, events []bond.Event) {
 	bags := s.newBagCache()
 	if me, _ := bags.view.MemberByNode(s.self); !me.Served {
 		return
 	}
+	// The holders of a declined object are not its bag's.
+	first, _ := firstOf(bags.view.Declined(0), 1)
+	declines := len(first) > 0
 	for _, e := range events {
 		switch e.Kind {
 		case bond.ProvidersChanged, bond.SettingsChanged:
@@ -78,6 +83,16 @@ func (s *Service) noteEvents(events []bond.Event) {
 		case bond.MemberChanged:
 			if e.Node == s.self {
 				s.duties.pass(now)
+			} else if declines {
+				s.duties.passBag(declinedObjects)
+			}
+		case bond.BlacklistChanged:
+			if e.Account == s.account || e.Account == bond.ChannelList {
+				s.duties.pass(now)
+			}
+		case bond.Declined:
+			if s.isDue(ctx, bags, e) {
+				s.duties.add(quickLane, e.CID)
 			}
 		case bond.BagMoved:
 			s.duties.passBag(e.Bag)
@@ -86,12 +101,12 @@ func (s *Service) noteEvents(events []bond.Event) {
 				signal(s.removals)
 			}
 		case bond.Accepted, bond.Disclaimed, bond.Moved:
-			if (e.Node == s.self || bags.heldHere(e.Bag)) && s.isDue(bags, e) {
+			if (e.Node == s.self || declines || bags.heldHere(e.Bag)) && s.isDue(ctx, bags, e) {
 				s.duties.add(quickLane, e.CID)
 			}
 		case bond.Committed:
 			// If the upload never comes, a bonded uploader can be pulled from.
-			if bags.heldHere(e.Bag) && bags.view.MaySource(e.Node, 0) == nil {
+			if (bags.heldHere(e.Bag) || declines && s.isDue(ctx, bags, e)) && bags.view.MaySource(e.Node, 0) == nil {
 				s.duties.postpone(e.CID, errAwaitingUpload)
 			}
 		}
@@ -99,12 +114,12 @@ func (s *Service) noteEvents(events []bond.Event) {
 }
 
 // isDue spares the workers the many events that leave nothing to do.
-func (s *Service) isDue(bags *bagCache, e bond.Event) bool {
+func (s *Service) isDue(ctx context.Context, bags *bagCache, e bond.Event) bool {
 	c, err := bags.view.BySerial(e.Serial)
 	if err != nil {
 		return !errors.Is(err, fault.NotFound)
 	}
-	due, err := s.dutyOf(bags, c)
+	due, err := s.dutyOf(ctx, bags, c)
 	return due != nothingDue || err != nil
 }
 
@@ -140,6 +155,9 @@ func (s *Service) makePasses(ctx context.Context) {
 		} else {
 			for bag := range bags {
 				err = errors.Join(err, s.queueDuties(ctx, func(v bond.View, from bond.Serial) iter.Seq2[bond.Commitment, error] {
+					if bag == declinedObjects {
+						return v.Declined(from)
+					}
 					return v.Commitments(bag, from)
 				}))
 			}
@@ -187,7 +205,7 @@ func firstOf[T any](all iter.Seq2[T, error], n int) (first []T, _ error) {
 func (s *Service) queueDuties(ctx context.Context, list listing) error {
 	return s.eachPage(ctx, list, func(bags *bagCache, page []bond.Commitment) error {
 		for _, c := range page {
-			if due, err := s.dutyOf(bags, c); err != nil {
+			if due, err := s.dutyOf(ctx, bags, c); err != nil {
 				return err
 			} else if due != nothingDue {
 				s.duties.add(quickLane, c.Object.CID)

@@ -34,9 +34,10 @@ type query struct {
 }
 
 type located struct {
-	Err    fault.Wire  `cbor:"1,keyasint"`
-	Place  *cas.Place  `cbor:"2,keyasint,omitempty"`
-	Height bond.Height `cbor:"3,keyasint"`
+	Err    fault.Wire   `cbor:"1,keyasint"`
+	Place  *cas.Place   `cbor:"2,keyasint,omitempty"`
+	Height bond.Height  `cbor:"3,keyasint"`
+	Listed *ListedError `cbor:"4,keyasint,omitempty"`
 }
 
 // claim is a peer's word on where a name leads. Nothing in it is checked yet.
@@ -45,7 +46,7 @@ type claim struct {
 	place cas.Place
 }
 
-func (s *Service) handleLocate(_ context.Context, c *stream.Conn) error {
+func (s *Service) handleLocate(ctx context.Context, c *stream.Conn) error {
 	q, err := stream.Receive[query](c)
 	if err != nil {
 		return err
@@ -61,9 +62,11 @@ func (s *Service) handleLocate(_ context.Context, c *stream.Conn) error {
 		return stream.Send(c, located{Err: fault.ToWire(refusal)})
 	}
 	// The store's own message may name a path on this machine.
-	switch place, err := s.Held(name); {
+	switch place, err := s.Held(ctx, name); {
 	case err == nil:
 		reply.Place = &place
+	case listed(err) != nil:
+		reply.Err, reply.Listed = fault.ToWire(fault.Refused), listed(err)
 	case errors.Is(err, fault.NotFound):
 		reply.Err = fault.ToWire(fault.NotFound)
 	default:
@@ -73,12 +76,16 @@ func (s *Service) handleLocate(_ context.Context, c *stream.Conn) error {
 }
 
 // Held returns where name leads in this channel's part of the store. For a block
-// that is only a stretch of a file, the place has no length.
-func (s *Service) Held(name cas.Name) (cas.Place, error) {
-	place, err := s.store.Locate(name, s.channel)
+// that is only a stretch of a file, the place has no length. The error is a
+// ListedError if this node's lists leave it no place.
+func (s *Service) Held(ctx context.Context, name cas.Name) (cas.Place, error) {
+	if refusal := s.lists.CheckName(name); refusal != nil {
+		return cas.Place{}, refusal
+	}
+	filter := s.lists.filter(ctx)
+	place, err := s.store.LocateIf(name, s.channel, filter)
 	if errors.Is(err, fault.NotFound) && name.CID.Defined() {
-		place = cas.Place{}
-		place.Root, place.CID, err = s.store.Containing(name.CID, s.channel)
+		return s.store.Containing(name.CID, s.channel, filter)
 	}
 	return place, err
 }
@@ -93,6 +100,8 @@ func (s *Service) locate(ctx context.Context, p peer.ID, name cas.Name) (claim, 
 	switch {
 	case err != nil:
 		return claim{}, err
+	case reply.Listed != nil:
+		return claim{}, reply.Listed
 	case reply.Err.Kind == fault.NotFound:
 		return claim{}, fault.NotFound
 	case reply.Err.Kind == fault.Refused:
@@ -141,7 +150,7 @@ func (s *Service) search(ctx context.Context, name cas.Name, found func(claim)) 
 		mu       sync.Mutex
 		asked    = map[peer.ID]bool{s.self: true}
 		silent   = map[peer.ID]error{}
-		listed   []peer.ID
+		adverts  []peer.ID
 		refusals troubles
 	)
 	ask := func(p peer.ID, limit time.Duration) {
@@ -171,15 +180,21 @@ func (s *Service) search(ctx context.Context, name cas.Name, found func(claim)) 
 	lookupErr := s.net.Find(ctx, dhtKey(name), func(p peer.ID) {
 		mu.Lock()
 		defer mu.Unlock()
-		if len(listed) < maxAdvertisers {
-			listed = append(listed, p)
+		if len(adverts) < maxAdvertisers {
+			adverts = append(adverts, p)
 			ask(p, askAdvertiserTimeout)
 		}
 	})
 	asking.Wait()
 
-	for _, p := range listed {
+	for _, p := range adverts {
 		refusals.note(p, silent[p])
+	}
+	// What one provider will not serve, another that is down may.
+	if entry := refusals.listed(); entry != nil && entry.List != bond.ChannelList {
+		for p, err := range silent {
+			refusals.note(p, err)
+		}
 	}
 	switch {
 	case ctx.Err() != nil:

@@ -37,9 +37,16 @@ type request struct {
 
 const (
 	answerMissing = iota // "I don't have it"
-	answerRefused        // followed by the reason, a fault.Wire
+	answerRefused        // followed by a denial
 	answerBlock
 )
+
+// denial says why a peer gives no block or place. One for a blacklist is about
+// that block alone; any other ends the stream.
+type denial struct {
+	fault.Wire
+	Listed *ListedError `cbor:"3,keyasint,omitempty"`
+}
 
 // verdict ends an upload.
 type verdict struct {
@@ -120,6 +127,15 @@ func (s *Service) serve(ctx context.Context, c *stream.Conn, root cid.Cid, guard
 		}
 		block, missing := cas.Block{}, error(fault.NotFound)
 		refusal := guard()
+		if refusal == nil {
+			refusal = s.lists.withheld(ctx, reader != nil, root, id)
+		}
+		if entry := listed(refusal); entry != nil {
+			if err := errors.Join(c.W.WriteByte(answerRefused), stream.Send(c, denial{Wire: fault.Wire{Kind: fault.Refused}, Listed: entry})); err != nil {
+				return verdict{}, stream.Error(err)
+			}
+			continue
+		}
 		if reader != nil && refusal == nil {
 			block, missing = reader.Block(id)
 		}
@@ -163,7 +179,7 @@ func (s *Service) sendBlock(w io.Writer, to peer.ID, id cid.Cid, block cas.Block
 }
 
 // receiveBlock reads the answer to a request for id. The error is NotFound if
-// the peer lacks the block, and Corrupt only if all of it came and was wrong.
+// the peer lacks the block, a ListedError if it withholds it, and Corrupt only if all of it came and was wrong.
 func receiveBlock(c *stream.Conn, id cid.Cid) (cas.Block, error) {
 	n, err := binary.ReadUvarint(c.R)
 	switch {
@@ -172,7 +188,10 @@ func receiveBlock(c *stream.Conn, id cid.Cid) (cas.Block, error) {
 	case n == answerMissing:
 		return cas.Block{}, fault.NotFound
 	case n == answerRefused:
-		reason, err := stream.Receive[fault.Wire](c)
+		reason, err := stream.Receive[denial](c)
+		if err == nil && reason.Listed != nil {
+			return cas.Block{}, reason.Listed
+		}
 		if reason.Kind == fault.Unavailable {
 			return cas.Block{}, reason.Err()
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/stream"
@@ -50,7 +51,8 @@ type wanted struct {
 	done    bool
 	flying  int       // links that have asked for it and wait
 	asked   time.Time // when one last did
-	lacking []peer.ID // sources that do not have it
+	lacking []peer.ID // sources that do not have it, or withhold it
+	refused troubles  // the latter
 }
 
 // session is a cas.Source that spreads requests over every source it finds.
@@ -89,6 +91,10 @@ func (s *Service) newSession(ctx context.Context, subject string, find finder, r
 // Ask implements cas.Source.
 func (n *session) Ask(want cas.Want) <-chan cas.Answer {
 	w := &wanted{Want: want, answer: make(chan cas.Answer, 1), since: time.Now()}
+	if refusal := n.svc.lists.CheckCID(want.CID); refusal != nil {
+		w.finish(cas.Answer{Err: refusal})
+		return w.answer
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.err != nil {
@@ -192,14 +198,22 @@ func (n *session) verdict(w *wanted) error {
 	for _, p := range w.lacking {
 		n.troubles.note(p, fault.Unavailable.Errorf("has no good copy of block %s", w.CID))
 	}
+	for _, t := range w.refused {
+		n.troubles.note(t.peer, t.err)
+	}
+	// The channel's list binds the sources that are out of reach too.
+	if entry := w.refused.listed(); entry != nil && entry.List == bond.ChannelList && n.svc.lists.now().channel.has(entry.Content) != nil {
+		return w.refused.explain("cannot fetch " + n.subject)
+	}
 	return n.troubles.explain("cannot fetch " + n.subject)
 }
 
-// giveUp fails one block, in a session of several readers that still has a source for the others.
+// giveUp fails one block, in a session that still has a source for the others,
+// if that block is withheld or the session has several readers.
 func (n *session) giveUp(w *wanted, err error) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if !n.shared || len(n.links) == 0 {
+	if !n.shared && len(w.refused) == 0 || len(n.links) == 0 {
 		return false
 	}
 	w.finish(cas.Answer{Err: err})

@@ -28,19 +28,32 @@ var (
 type duty int
 
 const (
-	nothingDue duty = iota
-	mustFetch       // it owes the object, and lacks it or has it damaged
-	mustAccept      // it has the object, and the ledger does not know
-	mayShed         // its copy is no longer needed
+	nothingDue  duty = iota
+	mustFetch        // it owes the object, and lacks it or has it damaged
+	mustAccept       // it has the object, and the ledger does not know
+	mayShed          // its copy is no longer needed
+	mustDecline      // it has or owes the object, which its own blacklist forbids
+	mustLift         // it declines the object, which its list no longer forbids
 )
 
-func (s *Service) dutyOf(bags *bagCache, c bond.Commitment) (duty, error) {
+func (s *Service) dutyOf(ctx context.Context, bags *bagCache, c bond.Commitment) (duty, error) {
 	bag, err := bags.of(c)
 	if err != nil {
 		return nothingDue, err
 	}
 	holder, accepted, damaged := slices.Contains(bag.Holders, s.self), slices.Contains(c.Accepted, s.self), slices.Contains(c.Damaged, s.self)
-	if !holder && (accepted || damaged) {
+	lists, declined := s.lists.now(), slices.Contains(c.Declined, s.self)
+	if holder || accepted || damaged || declined {
+		switch barred := s.barring(ctx, lists.own, c); {
+		case barred != nil && listed(barred) == nil:
+			return nothingDue, barred
+		case barred != nil && !declined:
+			return mustDecline, nil
+		case barred == nil && declined:
+			return mustLift, nil
+		}
+	}
+	if !holder && (accepted || damaged || slices.Contains(c.Withheld, s.self)) {
 		if spare, err := bags.view.Spare(c, bag); err != nil || slices.Contains(spare, s.self) {
 			return mayShed, err
 		}
@@ -48,7 +61,12 @@ func (s *Service) dutyOf(bags *bagCache, c bond.Commitment) (duty, error) {
 	stored := s.stored(c)
 	switch {
 	case !stored && (holder || accepted || damaged):
+		if listed(s.barring(ctx, lists.channel, c)) != nil {
+			return nothingDue, nil // no one may give it
+		}
 		return mustFetch, nil
+	case declined && !c.Pending() && len(c.Accepted) == 0:
+		return nothingDue, nil // a copy here may be the last, on record or not
 	case !stored || accepted:
 		return nothingDue, nil
 	case holder || damaged:
@@ -118,7 +136,7 @@ func (s *Service) settle(ctx context.Context, l lane, id cid.Cid) error {
 	}
 	duties := make([]duty, len(all))
 	for i, c := range all {
-		if duties[i], err = s.dutyOf(bags, c); err != nil {
+		if duties[i], err = s.dutyOf(ctx, bags, c); err != nil {
 			return err
 		}
 	}
@@ -132,7 +150,15 @@ func (s *Service) settle(ctx context.Context, l lane, id cid.Cid) error {
 		case mayShed:
 			errs = append(errs, s.shed(ctx, l, job, c))
 		case mustFetch, mustAccept:
-			errs = append(errs, s.keepAndAccept(ctx, job, c, s.say.copied, func() error { return s.copy(ctx, l, job, c) }))
+			err := s.keepAndAccept(ctx, job, c, s.say.copied, func() error { return s.copy(ctx, l, job, c) })
+			if !s.lists.now().has(listed(err)) { // which leaves nothing to try again
+				errs = append(errs, err)
+			}
+		case mustDecline:
+			errs = append(errs, s.noteCause(c, s.barring(ctx, s.lists.now().own, c)))
+			tell(ctx, s, s.say.declined, job, c.Serial)
+		case mustLift:
+			tell(ctx, s, s.say.lifted, job, c.Serial)
 		case nothingDue:
 		}
 	}
@@ -161,9 +187,12 @@ func (s *Service) copy(ctx context.Context, l lane, job *job, c bond.Commitment)
 	case l == quickLane && c.Object.DAGSize > smallObject:
 		return handOn(bulkLane)
 	default:
-		if err = s.pull(ctx, job, c, only(c, near), nil); err != nil && !errors.Is(err, cas.ErrFull) {
+		if err = s.pull(ctx, job, c, only(c, near), nil); err != nil && !errors.Is(err, cas.ErrFull) && !s.lists.now().has(listed(err)) {
 			return handOn(searchLane)
 		}
+	}
+	if s.lists.now().has(listed(err)) {
+		return err
 	}
 	if s.room.note(c, err); err != nil && c.Pending() && !errors.Is(err, cas.ErrFull) {
 		return errAwaitingUpload
@@ -220,7 +249,8 @@ func (s *Service) everySource(c bond.Commitment) finder {
 }
 
 // keepAndAccept runs keep, which makes a commitment's bytes durable here, unless
-// they are. If they then are, it queues this node's acceptance.
+// they are. If they then are, it queues this node's acceptance. If they turn out
+// to be on its own blacklist, it declines them before it returns the refusal.
 func (s *Service) keepAndAccept(ctx context.Context, job *job, c bond.Commitment, say batcher[bond.Copy], keep func() error) error {
 	var stored bool
 	err := job.exclusive(ctx, func() (err error) {
@@ -237,6 +267,9 @@ func (s *Service) keepAndAccept(ctx context.Context, job *job, c bond.Commitment
 		}
 		return err
 	})
+	if entry := listed(err); s.lists.now().has(entry) {
+		return s.turnDown(ctx, c, entry)
+	}
 	if latest, gone := s.ledger.View().BySerial(c.Serial); stored && !slices.Contains(latest.Accepted, s.self) {
 		tell(ctx, s, say, job, bond.Copy{Serial: c.Serial, CID: job.id})
 	} else if errors.Is(gone, fault.NotFound) {
@@ -262,6 +295,7 @@ func (s *Service) pull(ctx context.Context, job *job, c bond.Commitment, find fi
 		MaxSize:    want.Size,
 		MaxDAGSize: want.DAGSize,
 		Graph:      want.Graph,
+		Blacklist:  s.lists.forFetch(),
 		Check:      func(got cas.Object) error { return matches(got, want) },
 		Progress:   func(done, _ int64) { job.have.Store(done) },
 	})

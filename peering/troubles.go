@@ -62,8 +62,30 @@ func (t troubles) explain(action string) error {
 	if more := len(t) - maxTroublesShown; more > 0 {
 		fmt.Fprintf(&text, "\n  and %d more", more)
 	}
+	if entry := t.listed(); entry != nil {
+		return explained{fmt.Sprintf("%s:%s", action, text.String()), entry}
+	}
 	return kind.Errorf("%s:%s%s", action, text.String(), advice)
 }
+
+// listed returns an entry of a blacklist, if such entries are the only trouble.
+func (t troubles) listed() (entry *ListedError) {
+	for _, one := range t {
+		if entry = listed(one.err); entry == nil {
+			break
+		}
+	}
+	return entry
+}
+
+// explained is a cause in other words.
+type explained struct {
+	text  string
+	cause error
+}
+
+func (e explained) Error() string { return e.text }
+func (e explained) Unwrap() error { return e.cause }
 
 // oneLine cuts an error short. Of an explanation it keeps the first trouble.
 func oneLine(err error) string {

@@ -98,7 +98,7 @@ func (s *Service) probe(ctx context.Context, a alert) (cid.Cid, error) {
 		if err == nil {
 			links, _ := block.Links() // without them, the block is asked for alone
 			ids = around(links, a.Block)
-		} else if !errors.Is(err, fault.NotFound) {
+		} else if !errors.Is(err, fault.NotFound) && listed(err) == nil {
 			return parent, err
 		}
 	}
@@ -106,7 +106,7 @@ func (s *Service) probe(ctx context.Context, a alert) (cid.Cid, error) {
 		return cid.Undef, err
 	}
 	for _, id := range ids {
-		if _, err := c.Receive(id); err != nil && !errors.Is(err, fault.NotFound) {
+		if _, err := c.Receive(id); err != nil && !errors.Is(err, fault.NotFound) && listed(err) == nil {
 			return id, err
 		}
 	}

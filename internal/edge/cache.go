@@ -146,6 +146,20 @@ func (c *Cache) Drop(key Key, force bool) {
 	}
 }
 
+// Empty removes an object's blocks from the disk. Those who read it fetch them anew.
+func (c *Cache) Empty(key Key) {
+	var files []string
+	c.mu.Lock()
+	if o := c.objects[key]; o != nil {
+		for _, e := range o.blocks {
+			c.forget(e)
+			files = append(files, o.path(e.id))
+		}
+	}
+	c.mu.Unlock()
+	remove(files)
+}
+
 // expire removes the objects whose time is up, unless they are being read.
 func (c *Cache) expire(now time.Time) {
 	c.mu.Lock()

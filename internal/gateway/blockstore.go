@@ -86,7 +86,11 @@ func (r *requestBlocks) failed() error {
 
 func (r *requestBlocks) get(ctx context.Context, id cid.Cid) (blocks.Block, error) {
 	want := r.want(id)
-	b, err := r.content.Load(ctx, want)
+	var b cas.Block
+	err := r.content.Peering.Screen(ctx, r.content.place.Root, want.CID, false)
+	if err == nil {
+		b, err = r.content.Load(ctx, want)
+	}
 	var children []cas.Want
 	if err == nil && r.ahead && id.Type() != cid.Raw {
 		children, _ = b.Links() // Boxo says what is wrong with the block

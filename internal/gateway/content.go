@@ -1,8 +1,10 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -20,6 +22,8 @@ type content struct {
 	named cid.Cid         // as the request had it; place.CID may be its other version
 	life  context.Context // of the origins, which outlast the request
 	local *cas.Reader     // nil unless it is held
+
+	cleared atomic.Pointer[clearance]
 
 	mu     sync.Mutex
 	cached *edge.Object // nil until it is needed
@@ -85,7 +89,7 @@ func (c *content) Load(ctx context.Context, w cas.Want) (cas.Block, error) {
 func (c *content) Span(ctx context.Context, w cas.Want) (cas.Span, error) { return c.get(ctx, w, true) }
 
 func (c *content) get(ctx context.Context, w cas.Want, asSpan bool) (s cas.Span, err error) {
-	if err = ctx.Err(); err != nil {
+	if err = cmp.Or(ctx.Err(), c.stillClear(ctx, w.CID)); err != nil {
 		return s, err
 	}
 	if c.local != nil && asSpan {

@@ -66,9 +66,12 @@ func (s *Server) open(x *exchange, grants []grant, name cas.Name) (*content, err
 	failure := error(fault.NotFound)
 	for _, search := range []bool{false, true} {
 		for _, g := range grants {
-			c, err := s.known(g.channel, name)
+			c, err := s.known(ctx, g.channel, name)
 			if errors.Is(err, fault.NotFound) && search && !onlyCached {
 				c, err = s.sought(ctx, g.channel, name)
+			}
+			if err == nil {
+				err = c.clear(ctx, false, c.place.CID)
 			}
 			if err == nil && (!onlyCached || c.held || g.cache.Has(edge.Key{Channel: g.ID, Root: c.place.Root.CID}, c.place.CID)) {
 				x.grant = g
@@ -78,14 +81,17 @@ func (s *Server) open(x *exchange, grants []grant, name cas.Name) (*content, err
 			}
 		}
 	}
-	if onlyCached {
+	if onlyCached && !isListed(failure) {
 		return nil, refusal{http.StatusPreconditionFailed, "this gateway would have to fetch it"}
 	}
 	return nil, failure
 }
 
 // known opens a name without asking anyone.
-func (s *Server) known(ch *channel, name cas.Name) (*content, error) {
+func (s *Server) known(ctx context.Context, ch *channel, name cas.Name) (*content, error) {
+	if err := ch.Peering.Lists().CheckName(name); err != nil {
+		return nil, err
+	}
 	key, now := keyOf(name), ch.standing()
 	if f, ok := ch.recent.Get(key); ok && f.in == now {
 		if c, err := s.contentAt(ch, name, f.finding); err == nil {
@@ -94,7 +100,9 @@ func (s *Server) known(ch *channel, name cas.Name) (*content, error) {
 	}
 	whole, committed := ch.commitment(name)
 	// What the store cannot give, such as a shared file that has changed, others may.
-	if place, err := ch.Peering.Held(name); err == nil {
+	if place, err := ch.Peering.Held(ctx, name); isListed(err) && !committed {
+		return nil, err
+	} else if err == nil {
 		f := finding{place: place, label: whole.Label, held: true}
 		if c, err := s.contentAt(ch, name, f); err == nil {
 			ch.recent.Add(key, dated{f, now})
@@ -129,8 +137,8 @@ func (s *Server) contentAt(ch *channel, name cas.Name, f finding) (c *content, e
 // sought opens a name that the ledger's news or a peer may know. All who want it wait for one search.
 func (s *Server) sought(ctx context.Context, ch *channel, name cas.Name) (*content, error) {
 	ch.sync(ctx)
-	if c, err := s.known(ch, name); err == nil {
-		return c, nil
+	if c, err := s.known(ctx, ch, name); err == nil || isListed(err) {
+		return c, err
 	}
 	for {
 		var mine bool
@@ -180,6 +188,9 @@ func (s *Server) hashes(ctx context.Context, ch *channel, sum cas.SHA1, p cas.Pl
 	c := &content{channel: ch, life: s.life, finding: finding{place: p}}
 	_, c.committed = ch.commitment(cas.Name{CID: p.Root.CID})
 	defer c.close()
+	if err := c.clear(ctx, false, p.CID); err != nil {
+		return false, err
+	}
 	info, err := cas.Inspect(ctx, c, p.CID)
 	if err == nil && (info.Dir || info.Symlink || info.Size > p.Root.Size || p.Offset+p.Length > info.Size) {
 		return false, nil

@@ -41,6 +41,9 @@ func costOf(x *exchange, listing bool) int64 {
 
 // serveIPFS has Boxo answer for a path under the content, which may be known to be a folder to list.
 func (s *Server) serveIPFS(x *exchange, c *content, path []string, listing bool) error {
+	if err := s.clearForIPFS(x, c, path); err != nil {
+		return err
+	}
 	ctx, cancel := context.WithCancel(x.r.Context())
 	defer cancel()
 	blocks := newRequestBlocks(c, !x.query.Has("entity-bytes"), s.memory)

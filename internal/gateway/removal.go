@@ -9,6 +9,7 @@ import (
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/edge"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/peering"
 )
 
 // dropUnserved empties the cache of channels that the gateway no longer has.
@@ -21,7 +22,7 @@ func (s *Server) dropUnserved(channels []*channel) {
 	}
 }
 
-// watch takes out of the cache what leaves the channel, until ctx ends.
+// watch takes out of the cache what leaves the channel or is blacklisted, until ctx ends.
 func (c *channel) watch(ctx context.Context) {
 	updates := c.Ledger.Watch(ctx)
 	starting, cancel := context.WithTimeout(ctx, startPatience)
@@ -31,15 +32,21 @@ func (c *channel) watch(ctx context.Context) {
 	cancel()
 	close(c.started)
 	c.review()
+	c.dropListed(ctx)
 	for u := range updates {
+		listed := u.Gap
 		for _, e := range u.Events {
 			if e.Kind == bond.Deleted {
 				c.dropIfRemoved(edge.Key{Channel: c.ID, Root: e.CID})
 			}
+			listed = listed || e.Kind == bond.BlacklistChanged && (e.Account == c.Account || e.Account == bond.ChannelList)
 			u.Gap = u.Gap || e.Kind == bond.MemberChanged && e.Account == c.Account && c.Belongs() != nil
 		}
 		if u.Gap {
 			c.review()
+		}
+		if listed {
+			c.dropListed(ctx)
 		}
 	}
 }
@@ -63,13 +70,7 @@ func (c *channel) dropIfRemoved(key edge.Key) {
 // commitment returns the object that a holder has accepted under a name, whether
 // or not any holder still has it.
 func (c *channel) commitment(name cas.Name) (bond.Commitment, bool) {
-	view := c.Ledger.View()
-	var all []bond.Commitment // none, if the ledger cannot be read: the node then stops
-	if name.CID.Defined() {
-		all, _ = view.ByCID(name.CID)
-	} else {
-		all, _ = view.BySHA1(name.SHA1)
-	}
+	all, _ := peering.Committed(c.Ledger.View(), name) // none, if the ledger cannot be read: the node then stops
 	all = slices.DeleteFunc(all, func(c bond.Commitment) bool {
 		return c.Pending() || !name.CID.Defined() && (c.Object.SHA1 != name.SHA1 || len(c.Accepted) == 0)
 	})

@@ -26,25 +26,32 @@ const (
 type target struct {
 	cas.Info
 	id    cid.Cid
-	roots string // the CID at each step of the path after the first, each after a comma
+	way   []cid.Cid // the CID at each step of the path, from the first to id
+	roots string    // the CID at each step of the path after the first, each after a comma
 	// sniffed is the type of a file by its first bytes, once they have been read.
 	sniffed atomic.Pointer[string]
 }
 
-// resolve follows a path under the content.
+// resolve follows a path under the content, unless a blacklist forbids it.
 func (s *Server) resolve(ctx context.Context, c *content, path []string) (*target, error) {
 	sum := sha256.Sum256([]byte(strings.Join(path, "/")))
 	key := c.place.CID.KeyString() + string(sum[:])
 	t, known := s.targets.Get(key)
 	if !known {
-		t = &target{id: c.place.CID}
+		t = &target{id: c.place.CID, way: []cid.Cid{c.place.CID}}
 		var err error
 		for _, name := range path {
 			if t.id, err = cas.Resolve(ctx, c, t.id, []string{name}); err != nil {
 				return nil, err
 			}
-			t.roots += "," + t.id.String()
+			t.way, t.roots = append(t.way, t.id), t.roots+","+t.id.String()
 		}
+	}
+	if err := c.clear(ctx, false, t.way...); err != nil {
+		return nil, err
+	}
+	if !known {
+		var err error
 		if t.Info, err = cas.Inspect(ctx, c, t.id); err != nil {
 			return nil, err
 		}
