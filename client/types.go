@@ -98,6 +98,10 @@ type File struct {
 	Bags    []BagRef `json:"bags" doc:"The bags that it lies in"`
 	Pending bool     `json:"pending" doc:"It is committed, and no holder has accepted it yet"`
 	Damaged []string `json:"damaged" doc:"The nodes, this one too, whose copies are known to need mending"`
+
+	Declined    []string `json:"declined,omitempty" doc:"The providers that will not hold it, for their own blacklists"`
+	Withheld    []string `json:"withheld,omitempty" doc:"Those of them that still have a copy on disk"`
+	Blacklisted bool     `json:"blacklisted,omitempty" doc:"It, or the object that it lies in, is on the channel's blacklist"`
 }
 
 // Location is where a file or tree lies on the node's machine.

@@ -31,7 +31,8 @@ func (a *app) statCommand() *cobra.Command {
 			return facts(slices.Concat([][]string{
 				{"uri", f.URI}, {"cid", f.CID}, {"sha1", f.SHA1}, {"size", exactSize(f.Size)},
 				{"here", whereabouts(f)}, {"shared from", f.Shared}, {"pending", when(f.Pending, "no holder has accepted it yet")},
-			}, each("bag", bags), each("holder", f.Holders), each("damaged on", f.Damaged)))
+				{"blacklisted", when(f.Blacklisted, "for the whole channel")},
+			}, each("bag", bags), each("holder", f.Holders), each("damaged on", f.Damaged), each("declined by", f.Declined), each("withheld on", f.Withheld)))
 		}),
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/peering"
 )
 
 // catalog looks up objects on the ledgers of some channels, as they were when
@@ -25,6 +26,7 @@ type shelf struct {
 	view    bond.View
 	bags    map[bond.BagID]*bond.Bag
 	active  map[peer.ID]bool
+	list    bond.ListState // of the channel's blacklist
 }
 
 // entry is a commitment, with where it lies. It may outlast its catalog.
@@ -33,6 +35,7 @@ type entry struct {
 	channel *channel
 	bag     *bond.Bag
 	serving []peer.ID // those of Accepted that are active providers
+	listed  bool      // one of its names is on the channel's blacklist
 }
 
 func openCatalog(channels ...*channel) (k catalog, _ error) {
@@ -45,7 +48,11 @@ func openCatalog(channels ...*channel) (k catalog, _ error) {
 		if err != nil {
 			return nil, err
 		}
-		s := &shelf{c, view, map[bond.BagID]*bond.Bag{}, map[peer.ID]bool{}}
+		list, err := view.ListState(bond.ChannelList)
+		if err != nil {
+			return nil, err
+		}
+		s := &shelf{c, view, map[bond.BagID]*bond.Bag{}, map[peer.ID]bool{}, list}
 		for _, m := range active {
 			s.active[m.Node] = true
 		}
@@ -63,7 +70,13 @@ func (s *shelf) entry(c bond.Commitment) (entry, error) {
 		s.bags[c.Bag] = &bag
 	}
 	serving := slices.DeleteFunc(slices.Clone(c.Accepted), func(p peer.ID) bool { return !s.active[p] })
-	return entry{c, s.channel, s.bags[c.Bag], serving}, nil
+	e := entry{Commitment: c, channel: s.channel, bag: s.bags[c.Bag], serving: serving}
+	if s.list.Entries == 0 {
+		return e, nil
+	}
+	found, err := s.view.Listed(bond.ChannelList, bond.Content{CID: c.Object.CID, SHA1: c.Object.SHA1})
+	e.listed = len(found) > 0
+	return e, err
 }
 
 // find returns the commitments of the whole object that name stands for. A
@@ -73,13 +86,7 @@ func (k catalog) find(name cas.Name) (found entries, _ error) {
 		return nil, nil
 	}
 	for _, s := range k {
-		var all []bond.Commitment
-		var err error
-		if name.CID.Defined() {
-			all, err = s.view.ByCID(name.CID)
-		} else {
-			all, err = s.view.BySHA1(name.SHA1)
-		}
+		all, err := peering.Committed(s.view, name)
 		if err != nil {
 			return nil, err
 		}
@@ -180,6 +187,8 @@ func (all entries) annotate(file client.File) client.File {
 	for _, e := range all {
 		serving, accepted, damaged = append(serving, e.serving...), append(accepted, e.Accepted...), append(damaged, e.Damaged...)
 		file.Bags = append(file.Bags, refOf(*e.bag))
+		file.Declined, file.Withheld = withNodes(file.Declined, e.Declined...), withNodes(file.Withheld, e.Withheld...)
+		file.Blacklisted = file.Blacklisted || e.listed
 	}
 	if len(serving) == 0 {
 		serving = accepted

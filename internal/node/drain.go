@@ -133,7 +133,7 @@ func (n *Node) awaitLeaving(ctx context.Context, c *channel, observe Observer) (
 
 // drainObstacle returns what keeps this provider from leaving now.
 func (n *Node) drainObstacle(ctx context.Context, c *channel) error {
-	if err := n.neededCopy(c.ledger.View()); err != nil {
+	if err := n.neededCopy(ctx, c); err != nil {
 		return err
 	}
 	if err := n.mayLeave(ctx, c); err != nil {
@@ -143,16 +143,24 @@ func (n *Node) drainObstacle(ctx context.Context, c *channel) error {
 }
 
 // neededCopy explains why this node must keep the oldest of its objects.
-func (n *Node) neededCopy(view bond.View) error {
+func (n *Node) neededCopy(ctx context.Context, ch *channel) error {
+	view := ch.ledger.View()
 	for c, err := range view.KeptBy(n.id, 0) {
 		if err != nil {
 			return err
 		}
 		bag, err := view.Bag(c.Bag)
+		if err == nil {
+			bag, err = view.Placed(c, bag)
+		}
 		lacking := slices.DeleteFunc(slices.Clone(bag.Holders), func(p peer.ID) bool { return slices.Contains(c.Accepted, p) })
 		switch {
 		case err != nil:
 			return err
+		case slices.Contains(c.Withheld, n.id) && len(c.Accepted) == 0:
+			return fmt.Errorf("this node withholds the last copy of %s; take it off with `surety blacklist rm`, or destroy it with `surety blacklist erase`", c.Object.CID)
+		case len(lacking) > 0 && slices.Contains(c.Accepted, n.id) && isListed(ch.peering.Lists().Check(ctx, c.Object.CID, c.Object.CID, true)):
+			return fmt.Errorf("no provider may copy %s, for the channel's blacklist; have its owner remove it, or give this copy up with `surety blacklist add` and `surety blacklist erase`", c.Object.CID)
 		case slices.Contains(bag.Holders, n.id):
 			return fmt.Errorf("no other provider takes bag %s; see `surety bucket ls`", bagLabel(bag))
 		case len(lacking) > 0:

@@ -91,6 +91,10 @@ func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, obs
 func (n *Node) obtain(ctx context.Context, on string, name cas.Name, progress cas.Progress, deliver func(cas.Place) error) error {
 	wanted := name
 	return n.lookUp(on, name, func(place cas.Place) error {
+		place, err := n.unlisted(ctx, on, name, place, true)
+		if err != nil {
+			return err
+		}
 		wanted = cas.Name{CID: place.Root.CID} // should it be damaged, the whole is mended
 		if err := n.keepFromEviction(place.Root.CID, name.Label); err != nil {
 			return err
@@ -152,7 +156,13 @@ func inside(dir, path string) bool {
 // failing that, the channel.
 func (n *Node) read(ctx context.Context, on string, name cas.Name, use func(cas.Place, cas.Source) error) error {
 	return n.lookUp(on, name,
-		func(place cas.Place) error { return n.readStored(place, use) },
+		func(place cas.Place) error {
+			place, err := n.unlisted(ctx, on, name, place, false)
+			if err != nil {
+				return err
+			}
+			return n.readStored(place, use)
+		},
 		func(c *channel) error { return c.peering.Open(ctx, name, use) })
 }
 

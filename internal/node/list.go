@@ -252,7 +252,9 @@ func (n *Node) listDirectory(ctx context.Context, on, uri string) (files []clien
 			g.Go(func() error {
 				info, err := cas.Inspect(ctx, src, entry.CID)
 				files[i] = describePlace(cas.Place{CID: entry.CID, Dir: info.Dir && !info.Foreign, Length: info.Size}, cas.Name{Label: entry.Name})
-				files[i].Local = local
+				if files[i].Local = local; isListed(err) {
+					return nil // its name is the folder's to tell, but not its size
+				}
 				return err
 			})
 		}
