@@ -59,8 +59,8 @@ func extentOf(r *http.Request) (e extent, _ error) {
 	return e, nil
 }
 
-// body is that of an upload. Any goroutine can end it.
-type body struct {
+// uploadBody is the body of an upload. Any goroutine can end it.
+type uploadBody struct {
 	x *exchange
 
 	mu      sync.Mutex
@@ -68,11 +68,11 @@ type body struct {
 	done    bool  // no more is to be read
 }
 
-func (b *body) deadline(at time.Time) {
+func (b *uploadBody) deadline(at time.Time) {
 	_ = http.NewResponseController(b.x.w).SetReadDeadline(at) // both protocols have it
 }
 
-func (b *body) Read(p []byte) (int, error) {
+func (b *uploadBody) Read(p []byte) (int, error) {
 	b.mu.Lock()
 	failure, done := b.failure, b.done
 	if !done {
@@ -95,7 +95,7 @@ func (b *body) Read(p []byte) (int, error) {
 }
 
 // end makes Read fail with cause, also if it is waiting. It does nothing once all has been read.
-func (b *body) end(cause error) {
+func (b *uploadBody) end(cause error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.done {
@@ -105,7 +105,7 @@ func (b *body) end(cause error) {
 }
 
 // close returns why the body did not come whole, if it did not. After it, end does nothing.
-func (b *body) close() error {
+func (b *uploadBody) close() error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.done {

@@ -68,7 +68,7 @@ func (s *Server) receive(x *exchange, t ticket, part peering.Part) error {
 	}
 	defer leave()
 
-	b := &body{x: x, done: x.r.ContentLength == 0}
+	b := &uploadBody{x: x, done: x.r.ContentLength == 0}
 	part.Offset, part.Length, part.Body, part.Displace = e.offset, e.total, b, func() { b.end(errDisplaced) }
 	watching, stop := context.WithCancel(s.life)
 	var watcher sync.WaitGroup
