@@ -1,5 +1,5 @@
 // Package gateway serves a node's channels to browsers, curl and IPFS clients
-// over HTTP. It only reads. docs/gateway.md has the routes and their limits.
+// over HTTP. It also takes uploads. docs/gateway.md has the routes and their limits.
 package gateway
 
 import (
