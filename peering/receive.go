@@ -58,6 +58,9 @@ func (s *Service) Receive(ctx context.Context, p Part) (whole bool, _ error) {
 	}
 	defer leave()
 	c := p.Commitment
+	if err := s.admitUpload(ctx, c); err != nil {
+		return false, s.forPeer(errors.Join(err, a.drop())).Err()
+	}
 	s.receipts.resume(c.Serial, a.Size(p.CAR))
 	if s.stored(c) && s.keepArrived(ctx, c, func() error { return nil }) == nil {
 		return true, nil

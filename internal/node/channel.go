@@ -40,6 +40,7 @@ type channel struct {
 	desk     *admit.Desk
 	feeds    channelFeeds
 	tasks    channelTasks
+	offline  offlineLists
 }
 
 func (n *Node) readMembership(id string) (admit.Membership, error) {

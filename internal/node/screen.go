@@ -4,10 +4,17 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/peering"
 )
+
+// offlineLists are a channel's blacklists while no node runs.
+type offlineLists struct {
+	once  sync.Once
+	lists *peering.Lists
+}
 
 // lists returns the blacklists that bind this node on a channel, running or not.
 func (n *Node) lists(c *channel) (*peering.Lists, error) {
@@ -17,7 +24,8 @@ func (n *Node) lists(c *channel) (*peering.Lists, error) {
 	if err := c.opening(); err != nil {
 		return nil, err
 	}
-	return peering.NewLists(n.store, c.ledger, n.account), nil
+	c.offline.once.Do(func() { c.offline.lists = peering.NewLists(n.store, c.ledger, n.account) })
+	return c.offline.lists, nil
 }
 
 func isListed(err error) bool { return errors.As(err, new(*peering.ListedError)) }
