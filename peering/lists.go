@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/ipfs/go-cid"
@@ -28,6 +29,14 @@ type ListedError struct {
 	List    bond.Account `cbor:"1,keyasint"` // whose it is, or bond.ChannelList
 	Content bond.Content `cbor:"2,keyasint"`
 	Reason  string       `cbor:"3,keyasint,omitempty"`
+
+	hearsay bool // a peer has said that the entry applies, and this node has not seen it
+}
+
+// heard marks an entry that came from a peer.
+func (e *ListedError) heard() *ListedError {
+	e.hearsay = true
+	return e
 }
 
 // Error is one line, and safe to show to anyone.
@@ -53,6 +62,14 @@ func listed(err error) *ListedError {
 	return entry
 }
 
+// seenListed returns the entry that err is for, if this node has itself found that it applies.
+func seenListed(err error) *ListedError {
+	if entry := listed(err); entry != nil && !entry.hearsay {
+		return entry
+	}
+	return nil
+}
+
 // blacklist is one list at one of its changes, with what is known to follow from it.
 type blacklist struct {
 	owner   bond.Account
@@ -64,6 +81,7 @@ type blacklist struct {
 	screening  singleflight.Group
 	screenings *lru.TwoQueueCache[cid.Cid, cas.Screening] // which a pass over the store does not flush
 	rulings    *lru.TwoQueueCache[question, heard]
+	refused    *lru.TwoQueueCache[cid.Cid, time.Time] // when all sources last refused an object for this list
 }
 
 // renew returns an account's list as view has it, which is old if that is up to date.
@@ -79,6 +97,7 @@ func renew(old *blacklist, view bond.View, owner bond.Account) *blacklist {
 	l.byHash, l.bySHA1 = make(map[string]*ListedError, state.Entries), make(map[cas.SHA1]*ListedError, state.Entries)
 	l.screenings, _ = lru.New2Q[cid.Cid, cas.Screening](maxRemembered) // it fails only for a size below 1
 	l.rulings, _ = lru.New2Q[question, heard](maxRemembered)
+	l.refused, _ = lru.New2Q[cid.Cid, time.Time](maxRemembered)
 	reasons := map[string]string{} // most entries share theirs
 	for e, err := range view.Blacklist(owner) {
 		if l.broken = err; err != nil {
@@ -86,7 +105,7 @@ func renew(old *blacklist, view bond.View, owner bond.Account) *blacklist {
 		}
 		reason := cmp.Or(reasons[e.Reason], e.Reason)
 		reasons[reason] = reason
-		entry := &ListedError{owner, e.Content, reason}
+		entry := &ListedError{List: owner, Content: e.Content, Reason: reason}
 		if e.Content.CID.Defined() {
 			l.byHash[string(e.Content.CID.Hash())] = entry
 		}
@@ -119,6 +138,21 @@ func (l *blacklist) CheckSHA1(h cas.SHA1) error {
 
 // has returns the refusal of either name of c.
 func (l *blacklist) has(c bond.Content) error { return cmp.Or(l.CheckCID(c.CID), l.CheckSHA1(c.SHA1)) }
+
+// bearsOut reports whether a peer's refusal, which may be nil, names an entry of this list.
+func (l *blacklist) bearsOut(entry *ListedError) bool {
+	return entry != nil && entry.List == l.owner && listed(l.has(entry.Content)) != nil
+}
+
+// refusedLately reports whether the sources' word on an object still stands. It
+// ends before the next routine pass, so that one who lies only delays a copy.
+func (l *blacklist) refusedLately(root cid.Cid) bool {
+	if l.refused == nil {
+		return false
+	}
+	at, _ := l.refused.Get(root)
+	return time.Since(at) < routinePass/2
+}
 
 // checkObject goes by the names that an object has on the ledger.
 func (l *blacklist) checkObject(o cas.Object) error {
@@ -193,16 +227,6 @@ func (f *inForce) empty() bool { return f.channel.empty() && f.own.empty() }
 
 func (f *inForce) checkObject(o cas.Object) error {
 	return cmp.Or(f.own.checkObject(o), f.channel.checkObject(o))
-}
-
-// has reports whether an entry, which may be nil or a peer's word, is on one of these lists.
-func (f *inForce) has(entry *ListedError) bool {
-	for _, list := range f.both() {
-		if entry != nil && entry.List == list.owner && list.has(entry.Content) != nil {
-			return true
-		}
-	}
-	return false
 }
 
 // Version is 0 while both lists are empty. Otherwise it differs after each change of either.

@@ -101,7 +101,7 @@ func (s *Service) locate(ctx context.Context, p peer.ID, name cas.Name) (claim, 
 	case err != nil:
 		return claim{}, err
 	case reply.Listed != nil:
-		return claim{}, reply.Listed
+		return claim{}, reply.Listed.heard()
 	case reply.Err.Kind == fault.NotFound:
 		return claim{}, fault.NotFound
 	case reply.Err.Kind == fault.Refused:

@@ -190,7 +190,7 @@ func receiveBlock(c *stream.Conn, id cid.Cid) (cas.Block, error) {
 	case n == answerRefused:
 		reason, err := stream.Receive[denial](c)
 		if err == nil && reason.Listed != nil {
-			return cas.Block{}, reason.Listed
+			return cas.Block{}, reason.Listed.heard()
 		}
 		if reason.Kind == fault.Unavailable {
 			return cas.Block{}, reason.Err()

@@ -10,7 +10,6 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/stream"
@@ -202,7 +201,7 @@ func (n *session) verdict(w *wanted) error {
 		n.troubles.note(t.peer, t.err)
 	}
 	// The channel's list binds the sources that are out of reach too.
-	if entry := w.refused.listed(); entry != nil && entry.List == bond.ChannelList && n.svc.lists.now().channel.has(entry.Content) != nil {
+	if n.svc.lists.now().channel.bearsOut(w.refused.listed()) {
 		return w.refused.explain("cannot fetch " + n.subject)
 	}
 	return n.troubles.explain("cannot fetch " + n.subject)

@@ -61,7 +61,7 @@ func (s *Service) dutyOf(ctx context.Context, bags *bagCache, c bond.Commitment)
 	stored := s.stored(c)
 	switch {
 	case !stored && (holder || accepted || damaged):
-		if listed(s.barring(ctx, lists.channel, c)) != nil {
+		if lists.channel.refusedLately(c.Object.CID) || listed(s.barring(ctx, lists.channel, c)) != nil {
 			return nothingDue, nil // no one may give it
 		}
 		return mustFetch, nil
@@ -151,7 +151,7 @@ func (s *Service) settle(ctx context.Context, l lane, id cid.Cid) error {
 			errs = append(errs, s.shed(ctx, l, job, c))
 		case mustFetch, mustAccept:
 			err := s.keepAndAccept(ctx, job, c, s.say.copied, func() error { return s.copy(ctx, l, job, c) })
-			if !s.lists.now().has(listed(err)) { // which leaves nothing to try again
+			if seenListed(err) == nil { // which leaves nothing to try again
 				errs = append(errs, err)
 			}
 		case mustDecline:
@@ -187,12 +187,15 @@ func (s *Service) copy(ctx context.Context, l lane, job *job, c bond.Commitment)
 	case l == quickLane && c.Object.DAGSize > smallObject:
 		return handOn(bulkLane)
 	default:
-		if err = s.pull(ctx, job, c, only(c, near), nil); err != nil && !errors.Is(err, cas.ErrFull) && !s.lists.now().has(listed(err)) {
+		if err = s.pull(ctx, job, c, only(c, near), nil); err != nil && !errors.Is(err, cas.ErrFull) && seenListed(err) == nil {
 			return handOn(searchLane)
 		}
 	}
-	if s.lists.now().has(listed(err)) {
+	if seenListed(err) != nil {
 		return err
+	} else if list := s.lists.now().channel; list.bearsOut(listed(err)) {
+		list.refused.Add(job.id, time.Now())
+		return nil
 	}
 	if s.room.note(c, err); err != nil && c.Pending() && !errors.Is(err, cas.ErrFull) {
 		return errAwaitingUpload
@@ -267,7 +270,7 @@ func (s *Service) keepAndAccept(ctx context.Context, job *job, c bond.Commitment
 		}
 		return err
 	})
-	if entry := listed(err); s.lists.now().has(entry) {
+	if entry := seenListed(err); entry != nil {
 		return s.turnDown(ctx, c, entry)
 	}
 	if latest, gone := s.ledger.View().BySerial(c.Serial); stored && !slices.Contains(latest.Accepted, s.self) {
