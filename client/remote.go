@@ -205,8 +205,28 @@ func (l remoteLedger) submit(ctx context.Context, a bond.Action) error {
 	return err
 }
 
-// ask makes a small request of the given gateway.
-func ask[R any](ctx context.Context, r *Remote, method, route string, body []byte) (result R, _ error) {
+// ask makes a small request of the given gateway, and waits a while for its turn if that is busy.
+func ask[R any](ctx context.Context, r *Remote, method, route string, body []byte) (R, error) {
+	for began, pause := time.Now(), firstPause; ; pause = min(2*pause, lastPause) {
+		result, err := askOnce[R](ctx, r, method, route, body)
+		if statusOf(err) != http.StatusTooManyRequests || time.Since(began) > resumePatience {
+			return result, err
+		} else if err := sleep(ctx, pause); err != nil {
+			return result, err
+		}
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func askOnce[R any](ctx context.Context, r *Remote, method, route string, body []byte) (result R, _ error) {
 	limited, cancel := context.WithTimeoutCause(ctx, askTimeout, errSilent)
 	defer cancel()
 	req, err := http.NewRequestWithContext(limited, method, r.base+route, bytes.NewReader(body))

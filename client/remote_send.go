@@ -18,7 +18,7 @@ const (
 	sendBuffer = 256 << 10
 	// sendSilence is how long a gateway may take no bytes.
 	sendSilence = time.Minute
-	// resumePatience is how long a gateway that has a part is tried with no progress, before the next gets all.
+	// resumePatience is how long a gateway that has a part, or is busy, is tried with no progress.
 	resumePatience = 15 * time.Second
 	// freshTries is how often one that has nothing is tried.
 	freshTries = 2
@@ -83,7 +83,8 @@ func (u *remoteUpload) sendTo(ctx context.Context, t target, token string) (stor
 		if err == nil {
 			begun = offset > 0
 		}
-		if tries >= freshTries && (!begun || time.Since(stuckAt) > resumePatience) {
+		worthWaiting := begun || statusOf(failure) == http.StatusTooManyRequests
+		if tries >= freshTries && (!worthWaiting || time.Since(stuckAt) > resumePatience) {
 			return stored, failure
 		}
 		if err != nil && fault.Of(err) != fault.Unavailable { // only a PUT is told why
@@ -100,10 +101,8 @@ func (u *remoteUpload) sendTo(ctx context.Context, t target, token string) (stor
 		if tries == 0 {
 			stuckAt = time.Now()
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-			return stored, ctx.Err()
+		if err := sleep(ctx, pause); err != nil {
+			return stored, err
 		}
 	}
 }

@@ -83,7 +83,7 @@ func (s *Service) enterArrival(ctx context.Context, p Part) (_ *arrival, leave f
 	}
 }
 
-// sweepArrivals drops each partial upload whose commitment is gone, or accepted.
+// sweepArrivals drops each partial upload whose commitment is gone, accepted, or declined by this node.
 func (s *Service) sweepArrivals(ctx context.Context) {
 	for s.ledger.WaitCaughtUp(ctx) {
 		s.arrivals.mu.Lock()
@@ -95,7 +95,8 @@ func (s *Service) sweepArrivals(ctx context.Context) {
 		changed, view := s.ledger.Changed(), s.ledger.View()
 		for _, n := range serials {
 			c, err := view.BySerial(n)
-			if (errors.Is(err, fault.NotFound) || err == nil && !c.Pending()) && !s.dropArrival(n) {
+			unwanted := errors.Is(err, fault.NotFound) || err == nil && (!c.Pending() || slices.Contains(c.Declined, s.self))
+			if unwanted && !s.dropArrival(n) {
 				changed = nil
 			}
 		}

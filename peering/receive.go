@@ -50,7 +50,8 @@ func (s *Service) Received(upload bond.Serial, car bool) int64 {
 // Receive keeps a Part, also if its Body fails, and reports whether the object is
 // then on disk here, with its acceptance on the way. It reads nothing if the
 // Part would leave a gap. What does not match its commitment is rejected, with
-// fault.Corrupt, and a lack of room is fault.Refused. The errors name nothing of this machine.
+// fault.Corrupt. What is blacklisted gives a *ListedError, and a lack of room
+// another fault.Refused. The errors name nothing of this machine.
 func (s *Service) Receive(ctx context.Context, p Part) (whole bool, _ error) {
 	a, leave := s.enterArrival(ctx, p)
 	if a == nil {
@@ -62,29 +63,44 @@ func (s *Service) Receive(ctx context.Context, p Part) (whole bool, _ error) {
 		return false, s.forPeer(errors.Join(err, a.drop())).Err()
 	}
 	s.receipts.resume(c.Serial, a.Size(p.CAR))
-	if s.stored(c) && s.keepArrived(ctx, c, func() error { return nil }) == nil {
+	err := s.admitUpload(ctx, c)
+	if err == nil && s.stored(c) && s.keepArrived(ctx, c, func() error { return nil }) == nil {
 		return true, nil
 	}
-	whole, err := s.appendPart(ctx, a, p)
+	if err == nil {
+		whole, err = s.appendPart(ctx, a, p)
+	}
 	if whole {
 		err = s.keepArrived(ctx, c, func() error {
 			return a.Finish(ctx, p.CAR, c.Object, cas.FetchOptions{
-				Hold: s.hold(cas.Owed, c.Label), MaxSize: c.Object.Size, MaxDAGSize: c.Object.DAGSize,
+				Hold: s.hold(cas.Owed, c.Label), MaxSize: c.Object.Size, MaxDAGSize: c.Object.DAGSize, Blacklist: s.lists.forFetch(),
 				Check: func(got cas.Object) error { return matches(got, c.Object) },
 			})
 		})
 	}
-	if !errors.Is(err, errMismatch) && !errors.Is(err, cas.ErrOversize) && (!p.CAR || fault.Of(err) != fault.Corrupt) {
-		return whole && err == nil, s.forPeer(err).Err()
+	if err != nil {
+		return false, s.failArrival(ctx, a, p, whole, err)
 	}
-	inherited := a.inherited
-	if err := a.drop(); err != nil {
-		return false, s.forPeer(err).Err()
-	} else if inherited && whole {
+	return whole, nil
+}
+
+// failArrival drops the bytes of an upload that they cannot complete, and returns what to tell its sender.
+func (s *Service) failArrival(ctx context.Context, a *arrival, p Part, whole bool, failure error) error {
+	entry, inherited := listed(failure), a.inherited
+	mismatched := errors.Is(failure, errMismatch) || errors.Is(failure, cas.ErrOversize) || p.CAR && whole && fault.Of(failure) == fault.Corrupt
+	if entry == nil && !mismatched {
+		return s.forPeer(failure).Err()
+	}
+	switch err := a.drop(); {
+	case err != nil:
+		return s.forPeer(err).Err()
+	case entry != nil:
+		return entry
+	case inherited && whole:
 		// A power cut may have spoiled those bytes, which is not the uploader's to pay for.
-		return false, fault.Unavailable.Errorf("the upload does not match its commitment, and this provider has restarted since it began\nsend it again from the start")
+		return fault.Unavailable.Errorf("the upload does not match its commitment, and this provider has restarted since it began\nsend it again from the start")
 	}
-	return false, s.reject(ctx, c, &p.Token, fault.Corrupt.Errorf("%w", err))
+	return s.reject(ctx, p.Commitment, &p.Token, fault.Corrupt.Errorf("%w", failure))
 }
 
 // appendPart reports whether all of the upload has come. A Body that breaks off is no error.

@@ -128,9 +128,11 @@ func showTicket(t client.Ticket, path string, fromCAR bool) error {
 	}); err != nil {
 		return err
 	}
-	// curl would take brackets and braces in a name for patterns.
+	// curl sends nothing from a file's end, and a part may be of another CAR file than the user's.
+	resumes := t.Offset > 0 && t.Offset != t.Size && !fromCAR
+	// Without -g, curl would take brackets and braces in a name for patterns.
 	return say("\ncurl --fail-with-body -g%s -T %s -H 'Authorization: Bearer %s' %s",
-		when(t.Offset > 0 && t.Offset != t.Size && !fromCAR, fmt.Sprintf(" -C %d", t.Offset)), printable(shellWord(path)), t.Token, shellWord(t.URL))
+		when(resumes, fmt.Sprintf(" -C %d", t.Offset)), printable(shellWord(path)), t.Token, shellWord(t.URL))
 }
 
 var plainWord = regexp.MustCompile(`^[\w./:-]+$`)

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"strconv"
 	"strings"
@@ -87,6 +88,8 @@ func (s *Server) receive(x *exchange, t ticket, part peering.Part) error {
 		return t.spread(x)
 	}
 	switch have := t.tellOffset(x, part); {
+	case errors.As(err, new(*peering.ListedError)):
+		return blacklisted(err)
 	case fault.Of(err) == fault.Corrupt:
 		return problem(http.StatusUnprocessableEntity, err)
 	case fault.Of(err) == fault.Refused:

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -100,9 +101,13 @@ func (t ticket) wanted(view bond.View) error {
 		}
 	}
 	if listed {
-		return problem(http.StatusUnavailableForLegalReasons, fault.Refused.Errorf("%s is on a blacklist that this provider keeps to\nsee `surety blacklist`, or send it to another provider", o.CID))
+		return blacklisted(fmt.Errorf("%s is, or contains something that is, on a blacklist", o.CID))
 	}
 	return nil
+}
+
+func blacklisted(why error) error {
+	return problem(http.StatusUnavailableForLegalReasons, fault.Refused.Errorf("this provider does not take the upload: %w\nsee `surety blacklist`; another provider may take what is only on this one's list", why))
 }
 
 // watch returns why the ticket has ceased to be good, or nil once ctx ends.

@@ -1,6 +1,8 @@
 package e2e
 
 import (
+	"bytes"
+	"crypto/ed25519"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -15,7 +17,10 @@ import (
 	"testing"
 
 	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
+	"github.com/surety-store/surety/internal/keys"
+	"github.com/surety-store/surety/internal/wire"
 	"github.com/surety-store/surety/sim/internal/proc"
 )
 
@@ -95,6 +100,7 @@ func TestHTTPUpload(t *testing.T) {
 	t.Run("resumes at the cheapest", l.resumes)
 	t.Run("inputs", l.inputs)
 	t.Run("tokens", l.tokens)
+	t.Run("signed", l.signed)
 	t.Run("mismatch", l.mismatch)
 	t.Run("parts", l.parts)
 	t.Run("no holder", l.throughNoHolder)
@@ -138,12 +144,18 @@ func startUpload(t *testing.T, url, token string, body io.Reader, headers ...str
 	}()
 	return func() reply {
 		t.Helper()
-		ok(t, <-done)
-		defer resp.Body.Close()
-		text, err := io.ReadAll(resp.Body)
-		ok(t, err)
-		return reply{resp, t, string(text)}
+		err := <-done
+		return replyOf(t, resp, err)
 	}
+}
+
+func replyOf(t *testing.T, resp *http.Response, err error) reply {
+	t.Helper()
+	ok(t, err)
+	defer resp.Body.Close()
+	text, err := io.ReadAll(resp.Body)
+	ok(t, err)
+	return reply{resp, t, string(text)}
 }
 
 func upload(t *testing.T, url, token, body string, headers ...string) reply {
@@ -258,6 +270,28 @@ func (l *uploadLab) tokens(t *testing.T) {
 	eventually(t, "the part goes with its commitment", func() bool { return l.cheap.partial() == 0 })
 }
 
+func (l *uploadLab) signed(t *testing.T) {
+	phrase, err := keys.ParsePhrase(contentOf(t, filepath.Join(l.user.Home, "keys", "phrase")))
+	ok(t, err)
+	var all wire.Ledgers
+	ok(t, json.Unmarshal([]byte(ask(t, l.dear.url+"/ledger").is(200).body), &all))
+	at, key := all.Channels[0], phrase.Account()
+	post := func(route string, body []byte) reply {
+		resp, err := web.Post(l.dear.url+"/ledger/"+at.ID.String()+"/"+route, "", bytes.NewReader(body))
+		return replyOf(t, resp, err)
+	}
+	object, err := cas.Describe(t.Context(), strings.NewReader("signed"), nil)
+	ok(t, err)
+	post("quote", wire.QuoteRequest{Time: all.Now, Item: bond.Item{Object: object}}.Sign(at.ID, key)).is(200).mentions(l.gate.url)
+	post("quote", wire.QuoteRequest{Time: all.Now - 61_000, Item: bond.Item{Object: object}}.Sign(at.ID, key)).is(403).mentions("sign it again")
+	post("quote", make([]byte, 16<<10+1)).is(413)
+	post("transactions", bond.Sign(at.ID, key, bond.Ready{}, at.Time, at.Height).Bytes()).is(403).mentions("only commitments and tokens")
+	post("transactions", bond.Sign(bond.ChannelID{}, key, bond.SetToken{}, at.Time, at.Height).Bytes()).is(400)
+	stranger := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+	post("transactions", bond.Sign(at.ID, stranger, bond.SetToken{}, at.Time, at.Height).Bytes()).is(403).mentions("no member")
+	post("transactions", bond.Sign(at.ID, key, bond.Commit{Bag: 999, Items: []bond.Item{{Object: object}}}, at.Time, at.Height).Bytes()).is(404).mentions(`"kind":"not-found"`)
+}
+
 func (l *uploadLab) mismatch(t *testing.T) {
 	path := newFile(t, 5, 1000)
 	content, dir := contentOf(t, path), folderOf(t, "a", "mismatch")
@@ -336,6 +370,11 @@ func (l *uploadLab) blacklist(t *testing.T) {
 	if file := result[client.File](t, l.user, l.put(path)...); !slices.Equal(file.Holders, []string{l.dear.ID}) {
 		t.Errorf("its holders are %v", file.Holders)
 	}
+	// A file in a tree shows only once it has come.
+	dir := folderOf(t, "listed", contentOf(t, path))
+	if o := l.user.Run(t.Context(), nil, l.put(dir)...); o.Code != 0 || !strings.Contains(o.Stderr, "blacklist") || l.cheap.partial() != 0 {
+		t.Errorf("a tree with that file gave %+v, and left %d bytes", o, l.cheap.partial())
+	}
 }
 
 func (l *uploadLab) renewal(t *testing.T) {
@@ -352,7 +391,7 @@ func (l *uploadLab) renewal(t *testing.T) {
 
 func (l *uploadLab) oneHolder(t *testing.T) {
 	l.gate.to.Store(nil)
-	l.cheap.Kill()
+	ok(t, l.cheap.Stop())
 	if o := l.user.Run(t.Context(), nil, l.put(newFile(t, 10, 1000))...); o.Code != 0 || !strings.Contains(o.Stderr, "warning: only one holder") {
 		t.Errorf("with the cheapest holder down: %+v", o)
 	}
