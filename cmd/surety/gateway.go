@@ -82,9 +82,18 @@ func (a *app) linkCommand() *cobra.Command {
 func (a *app) tokenCommand() *cobra.Command {
 	var expires time.Duration
 	var end bool
+	var via string
+	show := func(t client.Token) error { return say("%s", t.Token) }
 	create := request(a, func(ctx context.Context, c *client.Client, _ []string) (client.Token, error) {
 		return c.Token(ctx, expires)
-	}, func(t client.Token) error { return say("%s", t.Token) })
+	}, show)
+	createVia := a.action(func(ctx context.Context, _ []string) error {
+		t, err := a.tokenVia(ctx, via, expires)
+		if err != nil {
+			return err
+		}
+		return emit(a, t, show)
+	})
 	revoke := request(a, func(ctx context.Context, c *client.Client, _ []string) (struct{}, error) {
 		return struct{}{}, c.EndToken(ctx)
 	}, func(struct{}) error { return say("this account has no token now") })
@@ -97,15 +106,19 @@ func (a *app) tokenCommand() *cobra.Command {
 			"  curl -H \"Authorization: Bearer $TOKEN\" http://127.0.0.1:8080/sha1/f728d5bf1118a8c6e2dfee7c99efa0256246d1d3\n  surety token --end",
 		Args: takes(0, 0),
 		RunE: func(c *cobra.Command, args []string) error {
-			if end && expires != 0 {
-				return usagef("--end makes no token, so it takes no --expires")
-			} else if end {
+			switch remote := c.Flags().Changed("via"); {
+			case end && (remote || expires != 0):
+				return usagef("--end takes neither --expires nor --via")
+			case end:
 				return revoke(c, args)
+			case remote:
+				return createVia(c, args)
 			}
 			return create(c, args)
 		},
 	}
 	expiresFlag(c, &expires)
+	c.Flags().StringVar(&via, "via", "", "make it through the provider's gateway at this `URL`; needs no running node")
 	c.Flags().BoolVar(&end, "end", false, "end this account's token, and make no new one")
 	return c
 }

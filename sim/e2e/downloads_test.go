@@ -88,7 +88,7 @@ func (s *shop) bills(t *testing.T) {
 }
 
 func (s *shop) tokens(t *testing.T) {
-	g, old := s.provider, s.bearer(t)
+	g, old := s.provider, s.bearer(t, "--via", s.provider.url)
 	large := "/sha1/" + result[client.File](t, g.Node, "put", newFile(t, 2, 24*mib)).SHA1 // more than sockets hold
 	begun := begin(t, g.url+large, old)
 	bearer := s.bearer(t)
