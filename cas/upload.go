@@ -25,7 +25,7 @@ const (
 
 // Upload is an object whose bytes come in order, over any number of attempts
 // and restarts. They count toward the quota, and stay until Finish or Drop.
-// Only Size may run beside another method.
+// Only Size and Start may run beside another method.
 type Upload struct {
 	s    *Store
 	name string
@@ -70,6 +70,17 @@ func (u *Upload) Size(car bool) int64 {
 		return 0
 	}
 	return info.Size()
+}
+
+// Start returns up to the first n bytes that have come, and none if they cannot be read.
+func (u *Upload) Start(car bool, n int64) []byte {
+	f, err := os.Open(u.path(car))
+	if err != nil {
+		return nil
+	}
+	defer f.Close()
+	start, _ := io.ReadAll(io.LimitReader(f, n)) // too few make the sender start over
+	return start
 }
 
 // Drop removes what has come.

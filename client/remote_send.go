@@ -29,10 +29,10 @@ const (
 
 // send tries one gateway after another.
 func (u *remoteUpload) send(ctx context.Context, token string, begun bool) (File, error) {
-	var failures []error
+	var failure, last error
 	for _, t := range u.targets(ctx, token, begun) {
-		if len(failures) > 0 {
-			reason, _, _ := strings.Cut(failures[len(failures)-1].Error(), "\n")
+		if last != nil {
+			reason, _, _ := strings.Cut(last.Error(), "\n")
 			u.remote.notice("%s; trying %s", reason, t.gateway)
 		}
 		stored, err := u.sendTo(ctx, t, token)
@@ -56,9 +56,11 @@ func (u *remoteUpload) send(ctx context.Context, token string, begun bool) (File
 		} else if statusOf(err) == http.StatusConflict {
 			return File{}, err
 		}
-		failures = append(failures, err)
+		if last = err; failure == nil || statusOf(err) != http.StatusMisdirectedRequest { // the given gateway may be no provider's
+			failure = err
+		}
 	}
-	return File{}, failures[0]
+	return File{}, failure
 }
 
 func statusOf(err error) int {

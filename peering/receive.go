@@ -42,9 +42,11 @@ func (p Part) Limit() int64 {
 	return p.Commitment.Object.Size
 }
 
-// Received returns the offset from which an upload can go on here.
-func (s *Service) Received(upload bond.Serial, car bool) int64 {
-	return s.store.Upload(s.channel, uint64(upload)).Size(car)
+// Received returns the offset from which an upload can go on here, and up to the first n bytes before it.
+func (s *Service) Received(upload bond.Serial, car bool, n int64) (offset int64, start []byte) {
+	u := s.store.Upload(s.channel, uint64(upload))
+	offset = u.Size(car)
+	return offset, u.Start(car, min(n, offset))
 }
 
 // Receive keeps a Part, also if its Body fails, and reports whether the object is

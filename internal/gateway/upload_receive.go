@@ -2,7 +2,9 @@ package gateway
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"net/http"
 	"strconv"
 	"strings"
@@ -39,8 +41,9 @@ func (s *Server) serveUpload(x *exchange) error {
 }
 
 func (t ticket) tellOffset(x *exchange, part peering.Part) int64 {
-	have := t.Peering.Received(t.commitment.Serial, part.CAR)
+	have, start := t.Peering.Received(t.commitment.Serial, part.CAR, wire.StartSize)
 	x.set(wire.OffsetHeader, strconv.FormatInt(have, 10))
+	x.set(wire.StartHeader, fmt.Sprintf("%x", sha256.Sum256(start)))
 	return have
 }
 
@@ -85,6 +88,7 @@ func (s *Server) receive(x *exchange, t ticket, part peering.Part) error {
 	watcher.Wait()
 	if whole {
 		x.w.Header().Del(wire.OffsetHeader)
+		x.w.Header().Del(wire.StartHeader)
 		return t.spread(x)
 	}
 	switch have := t.tellOffset(x, part); {

@@ -23,6 +23,9 @@ const (
 	OffsetHeader = "Upload-Offset"
 	// TotalHeader gives the length of a whole upload.
 	TotalHeader = "Upload-Length"
+	// StartHeader has the SHA-256, in hex, of up to the first StartSize bytes that a provider has.
+	StartHeader = "Upload-Start"
+	StartSize   = 256 << 10
 	// AsCAR is the query of an upload whose bytes are a CAR file. A tree's always are.
 	AsCAR = "?format=car"
 

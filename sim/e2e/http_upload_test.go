@@ -322,6 +322,7 @@ func (l *uploadLab) parts(t *testing.T) {
 	from := func(start, end int) reply {
 		return upload(t, url, token, content[start:end], fmt.Sprintf("Content-Range: bytes %d-%d/%d", start, end-1, size))
 	}
+	upload(t, l.cheap.uploadURL(ticket), token, strings.Repeat("a wrong file", mib/6)).is(400)
 	upload(t, url, token, content[:100]).is(400, "Upload-Offset: 100").mentions("kept")
 	from(200, 300).is(416, "Upload-Offset: 100")
 	from(50, 300).is(202, "Upload-Offset: 300")
@@ -331,7 +332,7 @@ func (l *uploadLab) parts(t *testing.T) {
 	displaced().is(409)
 	ask(t, "HEAD "+url, "Authorization: bearer  \""+token+"\"").is(200, "Upload-Offset: "+strconv.Itoa(mib+7))
 
-	// The client goes on at the dearer holder, which has a part.
+	// The client goes on at the dearer holder, whose part is of the right file.
 	remote, err := client.OpenRemote(l.gate.url, l.user.Home)
 	ok(t, err)
 	defer remote.Close()
