@@ -252,7 +252,8 @@ func unreachable(gateway string, err error) error {
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		advice = "if a private authority signed its certificate, name that one's file in SSL_CERT_FILE"
 	}
-	return fault.Unavailable.Errorf("cannot reach the gateway at %s: %v\n%s", gateway, err, advice) //nolint:errorlint // its timeouts are not the caller's
+	// The cause is not wrapped, since its timeouts are not the caller's.
+	return fault.Unavailable.Errorf("cannot reach the gateway at %s: %v\n%s", gateway, err, advice)
 }
 
 // decodeAnswer closes resp. Any answer but 200 is a *wire.Problem.

@@ -101,9 +101,10 @@ func answer[T any](x *exchange, status int, kind string, body T) error {
 	if err != nil {
 		return err
 	}
+	data = append(data, '\n')
 	x.set("Content-Type", kind)
-	x.set("Content-Length", strconv.Itoa(len(data)+1))
-	x.status, x.held = status, append(data, '\n')
+	x.set("Content-Length", strconv.Itoa(len(data)))
+	x.status, x.held = status, data
 	return nil
 }
 

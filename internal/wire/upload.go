@@ -25,7 +25,8 @@ const (
 	TotalHeader = "Upload-Length"
 	// StartHeader has the SHA-256, in hex, of up to the first StartSize bytes that a provider has.
 	StartHeader = "Upload-Start"
-	StartSize   = 256 << 10
+	// StartSize is enough to tell most files apart.
+	StartSize = 256 << 10
 	// AsCAR is the query of an upload whose bytes are a CAR file. A tree's always are.
 	AsCAR = "?format=car"
 

@@ -373,9 +373,10 @@ func (l *uploadLab) blacklist(t *testing.T) {
 	}
 	// A file in a tree shows only once it has come.
 	dir := folderOf(t, "listed", contentOf(t, path))
-	if o := l.user.Run(t.Context(), nil, l.put(dir)...); o.Code != 0 || !strings.Contains(o.Stderr, "blacklist") || l.cheap.partial() != 0 {
-		t.Errorf("a tree with that file gave %+v, and left %d bytes", o, l.cheap.partial())
+	if o := l.user.Run(t.Context(), nil, l.put(dir)...); o.Code != 0 || !strings.Contains(o.Stderr, "blacklist") {
+		t.Errorf("a tree with that file gave %+v", o)
 	}
+	eventually(t, "no part is left", func() bool { return l.cheap.partial() == 0 })
 }
 
 func (l *uploadLab) renewal(t *testing.T) {
