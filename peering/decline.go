@@ -111,10 +111,15 @@ func (s *Service) checkCommit(ctx context.Context, commit bond.Commit) error {
 // which no other node has a whole copy to give.
 func (s *Service) LastCopies(ctx context.Context) (last []bond.Commitment, err error) {
 	kept := func(v bond.View, from bond.Serial) iter.Seq2[bond.Commitment, error] { return v.KeptBy(s.self, from) }
-	err = s.eachPage(ctx, kept, func(_ *bagCache, page []bond.Commitment) error {
+	seen := map[cid.Cid]bool{} // an object may lie in several bags
+	err = s.eachPage(ctx, kept, func(bags *bagCache, page []bond.Commitment) error {
 		for _, c := range page {
-			elsewhere := slices.ContainsFunc(c.Accepted, func(p peer.ID) bool { return p != s.self })
-			if !elsewhere && listed(s.barring(ctx, s.lists.now().own, c)) != nil {
+			if seen[c.Object.CID] || listed(s.barring(ctx, s.lists.now().own, c)) == nil {
+				continue
+			}
+			seen[c.Object.CID] = true
+			_, holders, _ := Accepted(bags.view, cas.Name{CID: c.Object.CID}) // the error is that there are none
+			if !slices.ContainsFunc(holders, func(p peer.ID) bool { return p != s.self }) {
 				last = append(last, c)
 			}
 		}

@@ -34,7 +34,7 @@ func TestBlacklists(t *testing.T) {
 	ok(t, os.WriteFile(saved, []byte("\ufeff\r\n "+strings.ToUpper(bad.SHA1)+" \r\n"), 0o600))
 	must(t, d.Node, "blacklist", "add", "--from", saved, "--reason", "order 7\n<b>")
 	for _, url := range ways {
-		ask(t, url, "If-None-Match: *").is(forbidden, "Cache-Control", "no-store")
+		ask(t, url, "If-None-Match: *").is(forbidden, "Cache-Control: no-store")
 	}
 	ask(t, ways[0]).mentions(`"order 7\n<b>"`)
 	ask(t, top+"/good.txt").says("fine")
