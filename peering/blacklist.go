@@ -2,14 +2,21 @@ package peering
 
 import (
 	"context"
+	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/stream"
 )
 
-// maxForeignLists is how many other accounts' lists a holder keeps in memory, to answer their questions.
-const maxForeignLists = 16
+const (
+	// maxForeignLists is how many other accounts' lists a holder keeps, to answer their questions.
+	maxForeignLists = 16
+	// listRest is how long the lists must stay as they are before they are read
+	// into memory, since a long one arrives in many steps.
+	listRest = 2 * time.Second
+)
 
 // blacklists are those that bind this node, and those that it was asked about.
 type blacklists struct {
@@ -35,6 +42,7 @@ func (s *Service) heedBlacklists(ctx context.Context) {
 		changed := s.ledger.Changed()
 		if version := s.lists.Version(); version != last {
 			last = version
+			s.server.Go(func(ctx context.Context) { s.loadLists(ctx, version) })
 			s.forgetCauses()
 			if err := s.evictListed(ctx); err != nil && ctx.Err() == nil {
 				s.log.Warn("cannot empty the cache of what is blacklisted", "err", err)
@@ -45,5 +53,15 @@ func (s *Service) heedBlacklists(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
+	}
+}
+
+// loadLists reads this node's lists into memory, unless they change first.
+func (s *Service) loadLists(ctx context.Context, version uint64) {
+	if !stream.Sleep(ctx, listRest) || s.lists.Version() != version {
+		return
+	}
+	for i, list := range s.lists.now().both() {
+		list.load(func() bool { return ctx.Err() == nil && s.lists.now().both()[i] == list })
 	}
 }
