@@ -12,7 +12,7 @@ BENCH ?=
 # For test-clients.
 BROWSER_PROGRAM ?= chromium
 
-CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/tasks internal/edge)
+CONCURRENT := $(wildcard cas p2p bond/chain peering feeds internal/tasks internal/edge internal/meter)
 
 .PHONY: bin/surety test test-large test-system test-net test-clients test-race test-scale fuzz docs lint demo bench soak clean
 

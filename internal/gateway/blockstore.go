@@ -22,7 +22,7 @@ const (
 	maxNoted = 8192
 	// blockGuess is the size assumed of a block that no link has told.
 	blockGuess = 256 << 10
-	// ipfsMemory is what all of Boxo's responses may take together, and ipfsPatience how long one waits for its part.
+	// ipfsMemory is what Boxo's responses to accounts, or to all others, may take together, and ipfsPatience how long one waits for its part.
 	ipfsMemory   = 256 << 20
 	ipfsPatience = 10 * time.Second
 	// listingBloat is the memory that a listing takes for each byte of its folder's blocks.

@@ -46,7 +46,7 @@ func (s *Server) serveIPFS(x *exchange, c *content, path []string, listing bool)
 	}
 	ctx, cancel := context.WithCancel(x.r.Context())
 	defer cancel()
-	blocks := newRequestBlocks(c, !x.query.Has("entity-bytes"), s.memory)
+	blocks := newRequestBlocks(c, !x.query.Has("entity-bytes"), s.memoryFor(x))
 	defer blocks.close()
 	if err := blocks.reserve(ctx, costOf(x, listing), listing); err != nil {
 		return err

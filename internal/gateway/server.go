@@ -67,7 +67,8 @@ type Server struct {
 	tls      *certificate // nil without TLS
 	cache    atomic.Pointer[edge.Cache]
 	ipfs     http.Handler
-	memory   *semaphore.Weighted // for its responses
+	// The memory for its responses is in two parts, so that anonymous readers take none of accounts'.
+	memory, anonymousMemory *semaphore.Weighted
 
 	links   *lru.Cache[string, *pass]
 	targets *lru.Cache[string, *target]
@@ -89,7 +90,8 @@ func table[K comparable, V any](size int) *lru.Cache[K, V] {
 
 // Listen binds the gateway. An empty host means loopback.
 func Listen(c Config) (_ *Server, err error) {
-	s := &Server{Config: c, memory: semaphore.NewWeighted(ipfsMemory), links: table[string, *pass](remembered), targets: table[string, *target](remembered)}
+	s := &Server{Config: c, links: table[string, *pass](remembered), targets: table[string, *target](remembered)}
+	s.memory, s.anonymousMemory = semaphore.NewWeighted(ipfsMemory), semaphore.NewWeighted(ipfsMemory)
 	s.refusals.Interval = refusalSpacing
 	host, port, err := net.SplitHostPort(c.Address)
 	if _, badPort := net.LookupPort("tcp", port); err != nil || badPort != nil {
@@ -211,6 +213,13 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 		s.logFailure(x, err)
 		x.fail(err)
 	}
+}
+
+func (s *Server) memoryFor(x *exchange) *semaphore.Weighted {
+	if x.anonymous {
+		return s.anonymousMemory
+	}
+	return s.memory
 }
 
 // logFailure tells the operator what the reader is not told.

@@ -31,7 +31,8 @@ auto-approve = true
 # Serve browsers, curl and IPFS clients, such as at "0.0.0.0:8080". Empty is off.
 gateway = ""
 
-# Where readers reach the gateway, if that is not its own address. Links begin with it.
+# Where readers reach the gateway, if that is not its own address. Links begin with it,
+# and a provider announces it to uploaders.
 gateway-url = ""
 
 # With "sites.example.org", each service is also served at SERVICE.sites.example.org.
