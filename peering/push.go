@@ -84,6 +84,9 @@ func (s *Service) findLiaison(ctx context.Context, c bond.Commitment, o offer, h
 				return "", ctx.Err()
 			}
 			failures.note(holder, err)
+			if _, gone := s.ledger.View().BySerial(c.Serial); gone != nil && errors.Is(err, fault.Corrupt) {
+				return "", failures.explain("no holder took " + o.CID.String())
+			}
 			if furthest > before && errors.Is(err, fault.Unavailable) {
 				brokeAt = time.Now()
 			}
@@ -176,8 +179,8 @@ func (s *Service) push(ctx context.Context, holder peer.ID, o offer, have func(i
 	if err != nil {
 		return err
 	}
-	if v.Err.Kind == fault.Refused {
-		s.ledger.Sync(ctx) // if it has declined the object, the ledger names a stand-in
+	if v.Err.Kind == fault.Refused || v.Err.Kind == fault.Corrupt {
+		s.ledger.Sync(ctx) // the holder may have declined the object, or rejected it
 	}
 	return v.Err.Err()
 }

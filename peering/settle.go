@@ -275,7 +275,7 @@ func (s *Service) keepAndAccept(ctx context.Context, job *job, c bond.Commitment
 	}
 	if latest, gone := s.ledger.View().BySerial(c.Serial); stored && !slices.Contains(latest.Accepted, s.self) {
 		tell(ctx, s, say, job, bond.Copy{Serial: c.Serial, CID: job.id})
-	} else if errors.Is(gone, fault.NotFound) {
+	} else if errors.Is(gone, fault.NotFound) && !errors.Is(err, fault.Corrupt) { // an uploader is told why it was rejected
 		return nil
 	}
 	return err

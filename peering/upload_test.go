@@ -73,7 +73,7 @@ func TestUpload(t *testing.T) {
 		object := member.keep(random(3, 12*mib))
 		object.Size, object.DAGSize = 2*mib, 2*mib+200
 		_, err := member.upload(object)
-		if !errors.Is(err, fault.Refused) || member.sent.Load() > object.DAGSize {
+		if !errors.Is(err, fault.Corrupt) || !strings.Contains(err.Error(), "no refund") || member.sent.Load() > object.DAGSize {
 			t.Fatalf("got %v after %d bytes", err, member.sent.Load())
 		}
 		nowhere(t, object)
