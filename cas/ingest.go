@@ -19,19 +19,31 @@ type hashed struct {
 	checksums []uint32
 }
 
-// hashStream reads r to its end, once, through the hashes and any more lanes.
-func hashStream(ctx context.Context, r io.Reader, m *meter, more ...lane) (hashed, error) {
-	var h hashed
-	aliases := newAliaser()
-	pipe := pipeline{lanes: append(append(aliases.lanes(), more...), func(data []byte) error {
-		h.leaves = append(h.leaves, unixfs.Leaf(sha256.Sum256(data), int64(len(data))))
-		h.checksums = append(h.checksums, checksum(data))
+// fileSums hashes a file, which may come in parts.
+type fileSums struct {
+	hashed
+	aliases *aliaser
+}
+
+func newFileSums() *fileSums { return &fileSums{aliases: newAliaser()} }
+
+func (f *fileSums) size() int64 { return f.aliases.size }
+
+// lanes take whole leaves, but for the file's last.
+func (f *fileSums) lanes() []lane {
+	return append(f.aliases.lanes(), func(data []byte) error {
+		f.leaves = append(f.leaves, unixfs.Leaf(sha256.Sum256(data), int64(len(data))))
+		f.checksums = append(f.checksums, checksum(data))
 		return nil
-	})}
-	var err error
-	for first, ended := true, false; err == nil && !ended; first = false {
+	})
+}
+
+// finish reads the rest of the file from r, once, through the hashes and any more lanes.
+func (f *fileSums) finish(ctx context.Context, r io.Reader, m *meter, more ...lane) (_ hashed, err error) {
+	pipe := pipeline{lanes: append(f.lanes(), more...)}
+	for empty, ended := f.size() == 0, false; err == nil && !ended; empty = false {
 		buf, n := Buffer(unixfs.LeafSize), 0
-		if n, ended, err = fill(ctx, r, buf); err != nil || n == 0 && !first {
+		if n, ended, err = fill(ctx, r, buf); err != nil || n == 0 && !empty {
 			recycle(buf)
 			break
 		}
@@ -41,8 +53,13 @@ func hashStream(ctx context.Context, r io.Reader, m *meter, more ...lane) (hashe
 	if failure := pipe.finish(); err == nil {
 		err = failure
 	}
-	h.item = aliases.item()
-	return h, err
+	f.item = f.aliases.item()
+	return f.hashed, err
+}
+
+// hashStream hashes a file that comes in one part.
+func hashStream(ctx context.Context, r io.Reader, m *meter, more ...lane) (hashed, error) {
+	return newFileSums().finish(ctx, r, m, more...)
 }
 
 // fill reads until buf is full or r has ended. Unlike io.ReadFull it does not

@@ -168,7 +168,7 @@ func (u *Upload) finishFile(ctx context.Context, o FetchOptions) error {
 		return u.s.space.explain(err)
 	}
 	defer f.Close()
-	h, err := u.sums.finish(ctx, f)
+	h, err := u.sums.finish(ctx, io.NewSectionReader(f, u.sums.size(), unixfs.MaxSize), &meter{})
 	if u.sums = newFileSums(); err != nil {
 		return err
 	}
