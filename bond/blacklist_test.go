@@ -77,3 +77,14 @@ func TestWithheldCopy(t *testing.T) {
 	w.do(moved, Decline{Serials: []Serial{1}})
 	sameNodes(t, "declining", must(w.BySerial(1)).Declined, moved)
 }
+
+func TestLostDataCannotBeDeclinedForAnotherEntry(t *testing.T) {
+	w, o := checkedWorld(t, 3), file("data", 100)
+	p := w.providers
+	w.put(w.owner, w.of(w.owner).Bag, o)
+	w.do(p[2], Blacklist{Add: []Content{{CID: testCID("other")}}})
+	w.accuse(p[2], MissingData, p[:2]...)
+	w.refuse(p[2], Decline{Serials: []Serial{1}}, fault.Refused, "only what its blacklist names")
+	w.do(p[2], Blacklist{Add: []Content{{SHA1: o.SHA1}}})
+	w.do(p[2], Decline{Serials: []Serial{1}})
+}

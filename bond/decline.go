@@ -32,6 +32,10 @@ func (a Decline) apply(l *ledger, m Member) error {
 		if !ok || slices.Contains(c.Declined, m.Node) != a.Lift {
 			continue
 		}
+		// Otherwise one entry would let it decline all that it has lost, and return.
+		if o := c.Object; !a.Lift && m.Suspension.Cause == Cause(MissingData) && len(l.listed(m.Account, Content{o.CID, o.SHA1})) == 0 {
+			return fault.Refused.Errorf("a provider that is suspended for missing data can decline only what its blacklist names: add %s", o.CID)
+		}
 		kept := slices.Contains(c.keepers(), m.Node)
 		c.Accepted, c.Damaged, c.Withheld = without(c.Accepted, m.Node), without(c.Damaged, m.Node), without(c.Withheld, m.Node)
 		if kept {

@@ -2,6 +2,7 @@ package bond
 
 import (
 	"math/bits"
+	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -72,17 +73,23 @@ type order struct {
 	objects  []Commitment
 }
 
-// cheapest returns the least upload rate of a bag's holders, or the channel's if it has none.
-func (l *ledger) cheapest(bag Bag) Credit {
-	prices := l.channel.Settings.Prices
-	least := prices.Upload
-	for i, node := range bag.Holders {
+// cheapest returns the least upload rate of a bag's holders, or the channel's if
+// it has none. For an upload over HTTP, those with a gateway come first.
+func (l *ledger) cheapest(bag Bag, overHTTP bool) Credit {
+	var all, reachable []Credit
+	for _, node := range bag.Holders {
 		m, _ := l.byNode(node)
-		if rate := prices.UploadRate(m); i == 0 || rate < least {
-			least = rate
+		rate := l.channel.Settings.Prices.UploadRate(m)
+		if all = append(all, rate); !overHTTP || m.URL != "" {
+			reachable = append(reachable, rate)
 		}
 	}
-	return least
+	for _, rates := range [][]Credit{reachable, all} {
+		if len(rates) > 0 {
+			return slices.Min(rates)
+		}
+	}
+	return l.channel.Settings.Prices.Upload
 }
 
 // add prices c as of now. If it was priced before, whoever paid then gets that
@@ -141,19 +148,26 @@ func (o *order) giveBack(l *ledger, c Commitment, to Account, paid Fee) {
 	}
 }
 
-// save shares the cap out by what each object has paid, and saves them all as pending.
+// save shares the cap out, and saves all the objects as pending. Each that is
+// not pulled gets what it has paid, and of the rest a share by its size.
 func (o *order) save(l *ledger, most Credit) error {
+	var pushed uint64
+	for _, c := range o.objects {
+		if c.Transfer.Source == (Account{}) {
+			pushed += c.bytes()
+		}
+	}
 	switch o.Cap = most; {
-	case most == 0 || o.Fee.Bandwidth == 0:
+	case most == 0 || pushed == 0:
 		o.Cap = o.Fee.Bandwidth.times(defaultCap)
 	case most < o.Fee.Bandwidth:
 		return fault.Refused.Errorf("a cap of %d is below the %d that is paid for bandwidth in advance: raise it, or give none", most, o.Fee.Bandwidth)
 	}
 	for _, c := range o.objects {
-		if paid := c.Transfer.Paid; paid > 0 {
-			hi, lo := bits.Mul64(uint64(o.Cap), uint64(paid))
-			share, _ := bits.Div64(hi, lo, uint64(o.Fee.Bandwidth)) // it fits, as paid is no more than the divisor
-			c.Transfer.Cap = Credit(share)
+		if c.Transfer.Source == (Account{}) && pushed > 0 {
+			hi, lo := bits.Mul64(uint64(o.Cap-o.Fee.Bandwidth), c.bytes())
+			share, _ := bits.Div64(hi, lo, pushed) // it fits, as c is among those
+			c.Transfer.Cap = c.Transfer.Paid.plus(Credit(share))
 		}
 		l.awaitUpload(c, o.uploader)
 	}

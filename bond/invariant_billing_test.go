@@ -31,7 +31,7 @@ func (a *audit) fees(c Commitment) {
 	a.hold(t.Payer, ForBandwidth, t.Paid)
 	a.rewardable += t.Surcharge
 	a.require(t.Open() || t == Transfer{} && !c.Pending(), "pending or held, but settled", c)
-	a.require(t.Paid <= t.Cap && (t.Paid > 0 || t.Cap == 0), "cap and advance disagree", c)
+	a.require(t.Paid <= t.Cap && (t.Source == Account{} || t.Cap == 0), "cap and advance disagree", c)
 	a.require(t.Source == Account{} || t.Source == t.Payer && t.Paid == 0, "pulled, but not from its payer for free", c)
 	a.require((t.Expires != Deadline{}) == (t.Open() && !c.Pending()), "awaits its receipt for ever", c)
 	if t.Expires != (Deadline{}) {

@@ -72,7 +72,7 @@ func (l *ledger) settleUpload(c *Commitment, liaison Member, bytes uint64) {
 	}
 	e := c.entry(OnSettlement)
 	e.Bytes, e.Provider = bytes, liaison.Account
-	if t.Paid > 0 {
+	if t.Cap > 0 {
 		payer := l.member(t.Payer)
 		cost := min(prices.UploadRate(liaison).times(bytes), t.Cap, t.Paid.plus(payer.Credit))
 		e.Lines = []Line{{ForBandwidth, cost - min(cost, t.Paid), t.Paid - min(cost, t.Paid)}}

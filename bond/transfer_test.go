@@ -99,3 +99,23 @@ func TestReject(t *testing.T) {
 
 	w.idle(holder, Reject{Serial: w.put(ada, bag, o)})
 }
+
+func TestCapHoldsWhenTheAdvanceIsNothing(t *testing.T) {
+	w, o := checkedWorld(t, 2), file("data", 100)
+	ada, p := w.join("ada", RoleMember), w.providers
+	w.do(p[0], SetUploadRate{new(Credit(0))})
+	w.do(p[1], SetUploadRate{new(Credit(50))})
+	w.do(ada, Commit{Items: []Item{{Object: o}}, Cap: 700})
+	equal(t, "cost", w.cost(ada, func() { w.do(p[1], settlement(p[1], 1, o, 100)) }), 700)
+}
+
+func TestTokenIsPricedAtAHolderWithAGateway(t *testing.T) {
+	w := checkedWorld(t, 2)
+	ada, p := w.join("ada", RoleMember), w.providers
+	w.do(p[1], SetUploadRate{new(Credit(50))})
+	upload := ada.uploadOf(file("data", 100), 1, w.block.Time.add(time.Hour))
+	equal(t, "with no gateway", must(w.Quote(ada.account, upload, w.block)).Rate, 1)
+	w.do(p[1], Announce{URL: "https://example.org"})
+	equal(t, "with one", must(w.Quote(ada.account, upload, w.block)).Rate, 50)
+	equal(t, "from a node", must(w.Quote(ada.account, commit(0, file("data", 100)), w.block)).Rate, 1)
+}

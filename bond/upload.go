@@ -116,7 +116,7 @@ func (a Commit) enter(l *ledger, m Member) (o order, _ error) {
 		return o, err
 	}
 	l.overtake(bag, a.Items)
-	o = order{Quote: Quote{Rate: l.cheapest(bag)}, payer: m.Account, uploader: uploader}
+	o = order{Quote: Quote{Rate: l.cheapest(bag, a.Token != nil)}, payer: m.Account, uploader: uploader}
 	var added Usage
 	named := map[cid.Cid]bool{}
 	for _, it := range a.Items {
@@ -261,7 +261,7 @@ func (a ResetUpload) apply(l *ledger, m Member) error {
 		case o.keepsPrice(l, c):
 			l.awaitUpload(c, a.Uploader)
 		default:
-			o.Rate = l.cheapest(bags.get(l.state, c.Bag))
+			o.Rate = l.cheapest(bags.get(l.state, c.Bag), false)
 			o.addTransfer(l, c)
 		}
 	}
