@@ -1,6 +1,7 @@
 package peering
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/bits"
@@ -47,6 +48,7 @@ type record struct {
 	misses   uint16 // a bit for each audit, the latest lowest
 	clean    int    // audits in a row with no miss and no suspect
 	suspects map[bond.Serial]*suspect
+	shelved  map[bond.Serial]*suspect // those that it has declined since
 	guilty   bool
 	last     bond.Report // the latest evidence
 	// pleas are the objects that it withholds for the channel's list, on its word alone.
@@ -115,19 +117,11 @@ func (s *Service) audit(ctx context.Context, m bond.Member, r *record) {
 	if !s.net.Connected(m.Node) || !answers() {
 		return
 	}
-	missing := map[bond.Serial]cid.Cid{}
-	for _, c := range s.toAudit(m, r) {
-		known := r.suspects[c.Serial]
-		if known == nil {
-			known = &suspect{}
-		}
-		block, err := cid.Undef, error(fault.Unavailable)
-		if s.lists.now().checkObject(c.Object) != nil { // this node may not fetch it
-			err = nil
-		} else if !slices.Contains(c.Damaged, m.Node) {
-			block, err = s.sample(ctx, m.Node, c.Object.CID, known.block)
-		}
-		switch err = s.excuse(ctx, m, r, c, block, err); {
+	missing, chosen, undecided := map[bond.Serial]cid.Cid{}, s.toAudit(m, r), 0
+	for _, c := range chosen {
+		switch block, err := s.auditObject(ctx, m, r, c); {
+		case errors.Is(err, errUndecided):
+			undecided++
 		case errors.Is(err, fault.Unavailable):
 			missing[c.Serial] = cid.Undef
 		case err != nil:
@@ -135,6 +129,10 @@ func (s *Service) audit(ctx context.Context, m bond.Member, r *record) {
 		default:
 			delete(r.suspects, c.Serial)
 		}
+	}
+	// An audit that shows nothing clears only a provider that has nothing to show.
+	if undecided == len(chosen) && (undecided > 0 || r.declinesAMiss()) {
+		return
 	}
 	// It may have been told to free them in a block that this node had not seen.
 	if len(missing) > 0 && !answers() || ctx.Err() != nil {
@@ -151,13 +149,28 @@ func (s *Service) audit(ctx context.Context, m bond.Member, r *record) {
 	}
 }
 
+// auditObject returns the block of c that did not come, and what that counts as: see excuse.
+func (s *Service) auditObject(ctx context.Context, m bond.Member, r *record, c bond.Commitment) (block cid.Cid, _ error) {
+	lists := s.lists.now()
+	if barred := cmp.Or(lists.checkObject(c.Object), s.barring(ctx, lists.own, c)); barred != nil {
+		return block, passIfListed(barred) // this node may not fetch it
+	}
+	err := error(fault.Unavailable)
+	if !slices.Contains(c.Damaged, m.Node) {
+		if known := r.suspects[c.Serial]; known != nil {
+			block = known.block
+		}
+		block, err = s.sample(ctx, m.Node, c.Object.CID, block)
+	}
+	return block, s.excuse(ctx, m, r, c, block, err)
+}
+
 // toAudit returns the suspects that are due, and some objects at random.
 func (s *Service) toAudit(m bond.Member, r *record) (chosen []bond.Commitment) {
 	view := s.ledger.View()
+	r.shelve(view, m.Node)
 	for n, known := range r.suspects {
-		if c, _ := view.BySerial(n); !keeps(c, m.Node) {
-			delete(r.suspects, n)
-		} else if time.Since(known.asked) > mendingTime {
+		if c, _ := view.BySerial(n); keeps(c, m.Node) && time.Since(known.asked) >= mendingTime {
 			chosen = append(chosen, c)
 		}
 	}
@@ -191,6 +204,7 @@ func (s *Service) judge(m bond.Member, r *record, missing map[bond.Serial]cid.Ci
 	r.last.Accused, r.last.Kind, r.misses = m.Node, bond.MissingData, r.misses<<1
 	missed, providers := false, s.providers()
 	serves := func(p peer.ID) bool { return slices.Contains(providers, p) && (p == s.self || s.net.Connected(p)) }
+	r.shelve(view, m.Node)
 	for n, block := range missing {
 		c, _ := view.BySerial(n)
 		if !keeps(c, m.Node) || slices.Contains(c.Damaged, m.Node) && !slices.ContainsFunc(c.Accepted, serves) {

@@ -1,6 +1,7 @@
 package peering
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -17,25 +18,40 @@ import (
 // contain one entry of the channel's list, where no one else has them.
 const maxPleas = 8
 
-// excuse returns what an audit's failure to get a block of c counts as, given the
-// blacklists: nil for nothing, fault.Unavailable for an outage, or else a miss.
+// errUndecided is for an object whose audit counts neither way, since this node failed at its own part.
+var errUndecided = errors.New("this node cannot compare the object with its blacklists now")
+
+// passIfListed returns what this node's own failed check against a list means for an audit.
+func passIfListed(refusal error) error {
+	if listed(refusal) == nil {
+		return errUndecided
+	}
+	return nil
+}
+
+// excuse returns what an audit's failure to get a block of c counts as, given the blacklists:
+// nil for a pass, errUndecided for nothing, fault.Unavailable for an outage, or else a miss.
 func (s *Service) excuse(ctx context.Context, m bond.Member, r *record, c bond.Commitment, block cid.Cid, failure error) error {
-	if failure == nil || errors.Is(failure, fault.Corrupt) {
+	if slices.Contains(c.Damaged, m.Node) {
+		// It claims no whole copy, and no one may send it what the channel's list touches.
+		if found, _ := s.channelRuling(ctx, c, c.Object.CID, m.Node); found.Touched != nil {
+			return passIfListed(found.Touched)
+		}
 		return failure
 	}
 	plea := listed(failure)
-	if plea != nil {
-		s.ledger.Sync(ctx) // the entry may be in the newest block
-	}
-	// What the channel's list touches can be neither read whole nor mended.
-	touched, known := s.channelTouches(ctx, c, m.Node)
-	switch {
-	case touched:
-		return nil
-	case plea == nil:
+	if plea == nil {
 		return failure
+	}
+	s.ledger.Sync(ctx) // the entry may be in the newest block
+	found, known := s.channelRuling(ctx, c, block, m.Node)
+	switch {
+	case found.Withheld != nil:
+		return passIfListed(found.Withheld)
 	case plea.List == m.Account:
-		if entries, _ := s.ledger.View().Listed(m.Account, plea.Content); len(entries) > 0 {
+		if entries, err := s.ledger.View().Listed(m.Account, plea.Content); err != nil {
+			return errUndecided
+		} else if len(entries) > 0 {
 			return fault.Unavailable // it has offline-grace to decline the object, which then goes elsewhere
 		}
 	case plea.List == bond.ChannelList && !known && mayHidePart(c, block):
@@ -46,16 +62,18 @@ func (s *Service) excuse(ctx context.Context, m bond.Member, r *record, c bond.C
 	return failure
 }
 
-// channelTouches reports whether the channel's list touches c, and whether
-// anyone but the audited could tell.
-func (s *Service) channelTouches(ctx context.Context, c bond.Commitment, audited peer.ID) (touched, known bool) {
+// channelRuling returns what the channel's list means for a block of c, and
+// whether anyone but the audited could tell.
+func (s *Service) channelRuling(ctx context.Context, c bond.Commitment, block cid.Cid, audited peer.ID) (_ ruling, known bool) {
 	list := s.lists.now().channel
-	if refusal := s.barring(ctx, list, c); refusal != nil || list.empty() || s.hasObject(c.Object.CID) {
-		return refusal != nil, true
+	if refusal := cmp.Or(list.checkObject(c.Object), list.CheckCID(block)); refusal != nil || list.empty() {
+		return ruling{refusal, refusal}, true
+	}
+	if found, err := list.screen(ctx, s.store, c.Object.CID); !errors.Is(err, fault.NotFound) {
+		return ruling{cmp.Or(err, found.Withholds(block)), cmp.Or(err, found.Touches(block))}, true
 	}
 	others := slices.DeleteFunc(slices.Concat(shuffled(c.Accepted), c.Damaged, c.Withheld), func(p peer.ID) bool { return p == audited })
-	found, known := s.askToScreen(ctx, list, question{c.Object.CID, c.Object.CID}, others)
-	return found.Touched != nil, known
+	return s.askToScreen(ctx, list, question{c.Object.CID, block}, others)
 }
 
 // mayHidePart reports whether a block of c could be withheld though c's own names are not listed.

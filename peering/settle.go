@@ -32,6 +32,7 @@ const (
 	mustFetch        // it owes the object, and lacks it or has it damaged
 	mustAccept       // it has the object, and the ledger does not know
 	mayShed          // its copy is no longer needed
+	mustOwnUp        // its accepted copy is damaged, and the channel's blacklist forbids mending it
 	mustDecline      // it has or owes the object, which its own blacklist forbids
 	mustLift         // it declines the object, which its list no longer forbids
 )
@@ -62,6 +63,9 @@ func (s *Service) dutyOf(ctx context.Context, bags *bagCache, c bond.Commitment)
 	switch {
 	case !stored && (holder || accepted || damaged):
 		if lists.channel.refusedLately(c.Object.CID) || listed(s.barring(ctx, lists.channel, c)) != nil {
+			if accepted {
+				return mustOwnUp, nil
+			}
 			return nothingDue, nil // no one may give it
 		}
 		return mustFetch, nil
@@ -154,6 +158,8 @@ func (s *Service) settle(ctx context.Context, l lane, id cid.Cid) error {
 			if seenListed(err) == nil { // which leaves nothing to try again
 				errs = append(errs, err)
 			}
+		case mustOwnUp:
+			tell(ctx, s, s.say.damaged, job, c.Serial)
 		case mustDecline:
 			errs = append(errs, s.noteCause(c, s.barring(ctx, s.lists.now().own, c)))
 			tell(ctx, s, s.say.declined, job, c.Serial)
@@ -195,6 +201,9 @@ func (s *Service) copy(ctx context.Context, l lane, job *job, c bond.Commitment)
 		return err
 	} else if list := s.lists.now().channel; list.bearsOut(listed(err)) {
 		list.refused.Add(job.id, time.Now())
+		if slices.Contains(c.Accepted, s.self) {
+			tell(ctx, s, s.say.damaged, job, c.Serial)
+		}
 		return nil
 	}
 	if s.room.note(c, err); err != nil && c.Pending() && !errors.Is(err, cas.ErrFull) {
