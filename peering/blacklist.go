@@ -32,6 +32,16 @@ func (s *Service) newBlacklists() *blacklists {
 // Lists returns the blacklists that bind this node.
 func (s *Service) Lists() *Lists { return s.lists.Lists }
 
+// foreignList returns any account's list as the ledger has it.
+func (s *Service) foreignList(owner bond.Account) *blacklist {
+	old, _ := s.lists.foreign.Get(owner)
+	list := renew(old, s.ledger, owner)
+	if !list.empty() {
+		s.lists.foreign.Add(owner, list)
+	}
+	return list
+}
+
 // heedBlacklists answers questions about the lists, tells the ledger of this
 // node's declines, and tidies up after a start and after each change.
 func (s *Service) heedBlacklists(ctx context.Context) {

@@ -7,7 +7,9 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -61,6 +63,9 @@ func TestADeclinedObjectGoesElsewhereAndComesBack(t *testing.T) {
 		c := user.commitment(second)
 		return len(c.Accepted) == 2 && len(c.Declined) == 1 && !lister.hasObject(second.CID)
 	})
+	if got, err := lister.auditObject(t.Context(), bond.Member{Node: user.self}, &record{}, user.commitment(second)); got.Defined() || err != nil {
+		t.Fatalf("an auditor asks for %s of a tree that its list touches: %v", got, err)
+	}
 	health, err := user.Health(t.Context())
 	if ok(t, err); len(health.Short) > 0 {
 		t.Fatalf("health finds %+v", health.Short)
@@ -118,6 +123,32 @@ func TestTheChannelsListHoldsInsideATree(t *testing.T) {
 	if c := lead.commitment(tree); len(c.Accepted) != 2 || len(c.Declined) > 0 {
 		t.Fatalf("the commitment is %+v", c)
 	}
+
+	// The rest of the tree is still audited, by the auditor's own copy or by a holder's.
+	c, plea := lead.commitment(tree), &ListedError{List: bond.ChannelList, Content: bySHA1(bad)[0]}
+	for _, auditor := range []*testNode{lead, reader} {
+		excused := func(block cid.Cid, failure error) bool {
+			return auditor.excuse(t.Context(), m, r, c, block, failure) == nil
+		}
+		if !excused(place.CID, plea) || excused(tree.CID, plea) || excused(tree.CID, fault.NotFound) || excused(place.CID, fault.NotFound) {
+			t.Error("something else is excused than the refusal of a withheld block")
+		}
+	}
+	if err := passIfListed(fault.Corrupt); !errors.Is(err, errUndecided) {
+		t.Errorf("the auditor's own failure counts as %v", err)
+	}
+
+	// A holder owns up to a copy that cannot be mended. It fails no audit, and health names the tree.
+	ok(t, holder.Release(tree.CID, cas.Owed))
+	holder.Mend(tree.CID)
+	eventually(t, "the damage is declared", func() bool { return len(lead.commitment(tree).Damaged) == 1 })
+	if _, err := lead.auditObject(t.Context(), m, r, lead.commitment(tree)); err != nil {
+		t.Errorf("the damage counts as %v", err)
+	}
+	health, err := lead.Health(t.Context())
+	if ok(t, err); len(health.Short) != 1 || health.Short[0].Copies != 1 || !strings.Contains(health.Short[0].Remedy, "cannot be repaired") {
+		t.Errorf("health finds %+v", health.Short)
+	}
 }
 
 func TestAnUnrelatedEntryIsNoExcuse(t *testing.T) {
@@ -146,5 +177,46 @@ func TestAnUnrelatedEntryIsNoExcuse(t *testing.T) {
 		if believed := excuse(lone, lone.Object.CID, bond.ChannelList, entry[0]) == fault.None; believed != (i < maxPleas) {
 			t.Errorf("plea %d is believed: %v", i, believed)
 		}
+	}
+}
+
+func TestADeclineNeitherWipesARecordNorAddsToIt(t *testing.T) {
+	w := newWorld(t, 2)
+	auditor, holder := w.providers[0], w.providers[1]
+	data := random(1, 100)
+	o := auditor.put(data, 2)
+	m, _ := auditor.record(holder)
+	n, entry := auditor.commitment(o).Serial, bySHA1(data)
+
+	// It was missing for a minute, and has been declined for a day.
+	asked := time.Now().Add(-24 * time.Hour)
+	known := &suspect{misses: 2, since: asked.Add(-time.Minute), asked: asked}
+	r := &record{misses: 1, suspects: map[bond.Serial]*suspect{n: known}}
+	holder.submit(bond.Blacklist{Add: entry})
+	eventually(t, "it declines", func() bool { return len(auditor.commitment(o).Declined) == 1 })
+	eventually(t, "the suspect is shelved", func() bool {
+		auditor.audit(t.Context(), m, r)
+		return r.shelved[n] == known
+	})
+	if r.misses != 1 || r.clean != 0 || r.guilty || known.misses != 2 {
+		t.Fatalf("after an empty audit, the record is %+v", r)
+	}
+
+	holder.submit(bond.Blacklist{Remove: entry})
+	auditor.awaitHolders(o, 2)
+	r.shelve(auditor.ledger.View(), holder.self)
+	if waited := time.Since(known.since); r.suspects[n] != known || known.misses != 2 || waited < time.Minute || waited > time.Hour {
+		t.Fatalf("after the lift, %+v has waited for %v", known, waited)
+	}
+	eventually(t, "the copy clears it", func() bool {
+		auditor.audit(t.Context(), m, r)
+		return r.clean > 0
+	})
+}
+
+func TestHealthNamesAnUploadOverHTTP(t *testing.T) {
+	pending := Shortfall{Commitment: bond.Commitment{Expires: bond.Deadline{Time: 1}}}
+	if got := (remedies{}).describe(pending, nil); !strings.Contains(got, "its upload over HTTP,") {
+		t.Fatal(got)
 	}
 }

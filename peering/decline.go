@@ -97,16 +97,6 @@ func (s *Service) turnDown(ctx context.Context, c bond.Commitment, entry *Listed
 	return entry
 }
 
-// checkCommit refuses, before they are paid for, objects of the store that this node's lists touch.
-func (s *Service) checkCommit(ctx context.Context, commit bond.Commit) error {
-	for _, it := range commit.Items {
-		if err := s.lists.Check(ctx, it.Object.CID, it.Object.CID, true); err != nil && !errors.Is(err, fault.NotFound) {
-			return explained{"cannot put " + it.Object.URI(it.Label) + ": " + err.Error() + "\nleave that out, or keep it on this machine with --local", err}
-		}
-	}
-	return nil
-}
-
 // LastCopies returns the objects that this provider's own list touches, and of
 // which no other node has a whole copy to give.
 func (s *Service) LastCopies(ctx context.Context) (last []bond.Commitment, err error) {

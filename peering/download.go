@@ -122,7 +122,9 @@ func (s *Service) follow(ctx context.Context, name cas.Name, use func(lead, cas.
 			return cmp.Or(lastErr, err)
 		}
 		session := s.newSession(ctx, name.String(), s.sourcesOf(base, l), nil)
+		asked, reached := l.place, len(name.Path) == 0
 		err = descend(ctx, session, l, name.Path, func(l lead, src cas.Source) error {
+			asked, reached = l.place, true
 			// The sources apply the channel's list.
 			if refusal := s.rule(ctx, s.lists.now().own, l.place.Root, l.place.CID).Withheld; refusal != nil {
 				return refusal
@@ -130,6 +132,9 @@ func (s *Service) follow(ctx context.Context, name cas.Name, use func(lead, cas.
 			return use(l, src)
 		})
 		starved := session.close()
+		if starved {
+			err = s.noteCost(err, asked, reached)
+		}
 		switch {
 		case errors.Is(err, errFalseLead):
 			if l.claimed != nil {

@@ -1,6 +1,7 @@
 package peering
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,8 +22,6 @@ type Health struct {
 	Silent  []peer.ID // active providers that do not answer
 	// Providers counts those that are active, suspended, or returning.
 	Providers int
-	// Listed counts the objects that lack copies and get none, because of the channel's blacklist.
-	Listed int
 }
 
 // Shortfall is an object with fewer copies than it should have.
@@ -78,12 +77,6 @@ func (s *Service) Health(ctx context.Context) (h Health, _ error) {
 	if err != nil {
 		return h, err
 	}
-	lacks, list := len(h.Short), s.lists.now().channel
-	h.Short = slices.DeleteFunc(h.Short, func(short Shortfall) bool {
-		o := short.Commitment.Object
-		return list.checkObject(o) != nil || !short.Commitment.Pending() && s.rule(ctx, list, o, o.CID).Touched != nil
-	})
-	h.Listed = lacks - len(h.Short)
 	r := remedies{up, map[peer.ID]map[bond.Serial]string{}, channel.Settings.Values()["offline-grace"]}
 	for p, report := range s.call(ctx, slices.Collect(maps.Keys(lacking)), lacking) {
 		r.doing[p] = map[bond.Serial]string{}
@@ -92,9 +85,22 @@ func (s *Service) Health(ctx context.Context) (h Health, _ error) {
 		}
 	}
 	for i, short := range h.Short {
-		h.Short[i].Remedy = r.describe(short, holders[short.Commitment.Serial])
+		h.Short[i].Remedy = cmp.Or(s.beyondRepair(ctx, short.Commitment), r.describe(short, holders[short.Commitment.Serial]))
 	}
 	return h, nil
+}
+
+// beyondRepair says why c gets no more copies, if the channel's list touches it.
+func (s *Service) beyondRepair(ctx context.Context, c bond.Commitment) string {
+	list, what := s.lists.now().channel, "it"
+	entry := listed(list.checkObject(c.Object))
+	if entry == nil && !c.Pending() {
+		entry, what = listed(s.rule(ctx, list, c.Object, c.Object.CID).Touched), "all of it"
+	}
+	if entry == nil {
+		return ""
+	}
+	return fmt.Sprintf("it cannot be repaired, for no provider may send %s: %v; have account %.12s remove it, and put again what is not listed", what, entry, c.Payer)
 }
 
 // remedies is what is known of the holders.
@@ -109,7 +115,11 @@ func (r remedies) describe(short Shortfall, holders []peer.ID) string {
 	if c.Pending() && len(holders) == 0 && len(c.Declined) > 0 {
 		return "every provider that could hold it declines it: invite another and put it again, or remove it"
 	} else if c.Pending() {
-		return fmt.Sprintf("it waits for its upload from %s, and expires after %s", brief(c.Uploader), c.Expires.Time.Std().Format("2006-01-02 15:04 MST"))
+		way := "over HTTP"
+		if c.Uploader != "" {
+			way = "from " + brief(c.Uploader)
+		}
+		return fmt.Sprintf("it waits for its upload %s, and expires after %s", way, c.Expires.Time.Std().Format("2006-01-02 15:04 MST"))
 	}
 	var steps []string
 	if short.Copies == 0 {

@@ -117,6 +117,8 @@ func (s *Service) offered(p peer.ID, o offer) (bond.Commitment, error) {
 		return c, err
 	case len(o.From) > 0 && m.Node != p:
 		return c, fault.Refused.Errorf("%s is no IPFS peer of this account", from)
+	case c.Pending() && c.Uploader == "":
+		return c, fault.Refused.Errorf("%s waits for an upload over HTTP: put it again, or reset the key", o.CID)
 	case c.Pending() && c.Uploader != from:
 		return c, fault.Refused.Errorf("the upload key of %s is node %s: put it again, or reset the key", o.CID, c.Uploader)
 	case slices.Contains(c.Declined, s.self):

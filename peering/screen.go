@@ -82,10 +82,7 @@ func (s *Service) screenFor(ctx context.Context, p peer.ID, q screenRequest) (ca
 	}
 	list := s.lists.now().channel
 	if q.Own {
-		old, _ := s.lists.foreign.Get(asker.Account)
-		if list = renew(old, s.ledger, asker.Account); !list.empty() {
-			s.lists.foreign.Add(asker.Account, list)
-		}
+		list = s.foreignList(asker.Account)
 	}
 	return list.screen(ctx, s.store, q.Root)
 }

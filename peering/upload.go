@@ -36,7 +36,7 @@ type UploadProgress func(nth int, done, total int64)
 // that have it on disk: two or more, or one if no other could be reached. The
 // rest copy it in their own time.
 func (s *Service) Upload(ctx context.Context, commit bond.Commit, progress UploadProgress) ([][]peer.ID, error) {
-	if err := s.checkCommit(ctx, commit); err != nil {
+	if err := s.CheckCommit(ctx, commit); err != nil {
 		return nil, err
 	}
 	if err := s.ledger.Submit(ctx, s.key, commit); err != nil {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"time"
@@ -95,7 +96,7 @@ func showUploads(uploads []client.Upload) error {
 	}
 	rows := [][]string{{"NAME", "SIZE", "BAG", "KEY", "EXPIRES", "URI"}}
 	for _, u := range uploads {
-		rows = append(rows, []string{u.Name, size(u.Size), u.Bag.Name, u.Key, u.Expires.Local().Format(time.DateTime), u.URI})
+		rows = append(rows, []string{u.Name, size(u.Size), u.Bag.Name, cmp.Or(u.Key, "(HTTP)"), u.Expires.Local().Format(time.DateTime), u.URI})
 	}
 	return table(rows)
 }

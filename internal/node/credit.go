@@ -32,8 +32,11 @@ func (n *Node) Quote(ctx context.Context, on string, inputs []Input, o client.Pu
 		return client.Quote{}, err
 	}
 	c.ledger.Sync(ctx)
-	head := c.ledger.Head()
-	q, err := c.ledger.View().Quote(n.account, bond.Commit{Bag: bag.ID, Items: items, Cap: bond.Credit(o.Cap)}, bond.Block{Height: head.Height + 1, Time: head.Time})
+	head, commit := c.ledger.Head(), bond.Commit{Bag: bag.ID, Items: items, Cap: bond.Credit(o.Cap)}
+	if err := c.peering.CheckCommit(ctx, commit); err != nil {
+		return client.Quote{}, err
+	}
+	q, err := c.ledger.View().Quote(n.account, commit, bond.Block{Height: head.Height + 1, Time: head.Time})
 	return bill.Quote(q), err
 }
 

@@ -166,13 +166,22 @@ func (n *Node) neededCopy(ctx context.Context, ch *channel) error {
 		case len(lacking) > 0:
 			return fmt.Errorf("%s has yet to be copied by %s", c.Object.CID, strings.Join(withNodes(nil, lacking...), " and "))
 		case len(bag.Holders) < bag.Copies:
-			return fmt.Errorf("bag %s is to have %d copies, and only %d other providers take it; let another join, or leave fewer with `surety drain --force`",
-				bagLabel(bag), bag.Copies, len(bag.Holders))
+			return tooFewTakers(c, bag, n.id)
 		default:
 			return fmt.Errorf("%s have yet to confirm their copies of %s", strings.Join(withNodes(nil, bag.Holders...), " and "), c.Object.CID)
 		}
 	}
 	return nil
+}
+
+// tooFewTakers explains why c, placed as in bag, would lack copies without the leaver.
+func tooFewTakers(c bond.Commitment, bag bond.Bag, leaver peer.ID) error {
+	const remedy = "let another join, or leave fewer with `surety drain --force`"
+	if decliners := slices.DeleteFunc(slices.Clone(c.Declined), func(p peer.ID) bool { return p == leaver }); len(decliners) > 0 {
+		return fmt.Errorf("%s is to have %d copies and can have %d, for it is declined by %s; see `surety blacklist`, %s",
+			c.Object.URI(c.Label), bag.Copies, len(bag.Holders), strings.Join(withNodes(nil, decliners...), " and "), remedy)
+	}
+	return fmt.Errorf("bag %s is to have %d copies, and only %d other providers take it; %s", bagLabel(bag), bag.Copies, len(bag.Holders), remedy)
 }
 
 // mayLeave returns nil once the others have all of this provider's objects and feeds.

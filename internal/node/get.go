@@ -14,6 +14,7 @@ import (
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/peering"
 )
 
 // lookUp calls local with name's place in the store. If it is not there, or
@@ -67,7 +68,7 @@ func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, obs
 	}
 	location := client.Location{Path: o.Output}
 	if o.CAR != 0 {
-		return location, n.getCAR(ctx, on, uri, o, observe)
+		return location, peering.WithCost(n.getCAR(ctx, on, uri, o, observe), 0, -1)
 	}
 	t, err := n.resolve(ctx, on, uri, keeping)
 	if err != nil {
@@ -83,7 +84,7 @@ func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, obs
 		}
 		return n.store.Export(ctx, place, o.Output, cas.ExportOptions{Overwrite: o.Overwrite, Progress: observe.phase("writing")})
 	})
-	return location, err
+	return location, peering.WithCost(err, 0, -1)
 }
 
 // obtain calls deliver with name's place in the store, after fetching it if it
@@ -187,7 +188,7 @@ func (n *Node) Cat(ctx context.Context, on, uri string, start, end int64, begin 
 		return fault.Invalid.Errorf("the range from %d to %d runs backwards", start, end)
 	}
 	var out countingWriter
-	return n.read(ctx, on, name, func(place cas.Place, src cas.Source) error {
+	err = n.read(ctx, on, name, func(place cas.Place, src cas.Source) error {
 		var block []byte
 		if place.Dir {
 			var err error
@@ -212,6 +213,7 @@ func (n *Node) Cat(ctx context.Context, on, uri string, start, end int64, begin 
 		// After a damaged block here, the channel goes on from where the store stopped.
 		return cas.Read(ctx, src, place.CID, place.Offset+start+out.written, place.Offset+end, &out)
 	})
+	return peering.WithCost(err, start, end)
 }
 
 // foreignBlock returns the bytes of a block that is not UnixFS, and refuses any other.

@@ -33,9 +33,6 @@ func (n *Node) Health(ctx context.Context, on string) (client.Health, error) {
 	if want := state.Settings.Replicas; found.Providers < want {
 		warn("the channel has too few providers to keep %d copies: add %d with `surety invite --role provider`", want, want-found.Providers)
 	}
-	if found.Listed > 0 {
-		warn("%d objects lack copies and get none, since the channel's blacklist forbids them or a part of them: their owners can `surety rm` them", found.Listed)
-	}
 	for _, p := range found.Silent {
 		warn("provider %s does not answer", p)
 	}

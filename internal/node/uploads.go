@@ -180,6 +180,9 @@ func (n *Node) toSend(c *channel, object cas.Object) (entries, error) {
 		return due, err
 	case len(all) == 0:
 		return nil, fault.NotFound.Errorf("no upload waits for these bytes, which are %s\nsee `surety uploads ls`, or store them with `surety put`", object.CID)
+	case len(all.checked()) == 0 && all[0].Uploader == "":
+		return nil, fault.Refused.Errorf("%s waits for an upload over HTTP\nto send it from here, have a writer of bag %s run `surety uploads reset %s --node %s`",
+			object.CID, bagLabel(*all[0].bag), object.CID, n.id)
 	case len(all.checked()) == 0:
 		return nil, fault.Refused.Errorf("the upload key of %s is node %s\nhave a writer of bag %s run `surety uploads reset %s --node %s`",
 			object.CID, all[0].Uploader, bagLabel(*all[0].bag), object.CID, n.id)

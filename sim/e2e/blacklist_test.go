@@ -74,6 +74,10 @@ func TestBlacklists(t *testing.T) {
 	if short := result[client.Health](t, p, "health").Short; !slices.ContainsFunc(short, func(s client.Shortfall) bool { return strings.Contains(s.Remedy, "blacklist erase") }) {
 		t.Fatalf("health says %+v", short)
 	}
+	for _, put := range [][]string{{"put"}, {"put", "--dry-run"}} {
+		fails(t, d.Node, 5, "would decline it", append(put, filepath.Join(site, "bad.txt"))...)
+	}
+	fails(t, d.Node, 5, "would decline it", "put", folderOf(t, "again.txt", "contraband"))
 	fails(t, p, 2, "only be erased whole", "blacklist", "erase", bad.URI)
 	if result[client.File](t, p, "blacklist", "erase", tree.URI).Local {
 		t.Fatal("the tree is still there")

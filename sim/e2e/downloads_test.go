@@ -58,6 +58,7 @@ func (s *shop) bills(t *testing.T) {
 	ask(t, s.provider.url+s.route).is(200)
 	for _, command := range []string{"get", "cat"} {
 		fails(t, member, 5, fmt.Sprintf("lacks %d credit", 2*mib), command, s.file.URI)
+		fails(t, member, 5, fmt.Sprintf("%d bytes, which cost at most %d credit at 2 a byte; this account has 0 credit", mib, 2*mib), command, s.file.URI)
 	}
 	ask(t, s.member.url+s.route).is(503).mentions("log")
 	if !strings.Contains(member.Log(), "the account lacks") {
