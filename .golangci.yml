@@ -57,7 +57,7 @@ linters:
         foundations:
           list-mode: lax
           files:
-            - "${config-path}/internal/{fault,codec,sign,durable,text,room,pebbledir}/**"
+            - "${config-path}/internal/{fault,codec,sign,durable,text,room,pebbledir,wait}/**"
           deny: &project
             - pkg: github.com/surety-store/surety
               desc: imports point from machinery toward rules; see .golangci.yml
@@ -69,6 +69,7 @@ linters:
             - &text github.com/surety-store/surety/internal/text
             - &room github.com/surety-store/surety/internal/room
             - &pebbledir github.com/surety-store/surety/internal/pebbledir
+            - &wait github.com/surety-store/surety/internal/wait
         cas:
           list-mode: lax
           files: ["${config-path}/cas/**"]
@@ -98,7 +99,7 @@ linters:
           list-mode: lax
           files: ["${config-path}/internal/meter/**"]
           deny: *project
-          allow: [*fault, *durable, *bond, &meter github.com/surety-store/surety/internal/meter]
+          allow: [*fault, *durable, *wait, *bond, &meter github.com/surety-store/surety/internal/meter]
         peering:
           list-mode: lax
           files: ["${config-path}/peering/**"]
@@ -122,6 +123,7 @@ linters:
             - *rules
             - github.com/surety-store/surety/client
             - *text
+            - *wait
             - github.com/surety-store/surety/internal/home # to find the node
             - github.com/surety-store/surety/internal/keys # to sign with no node
             - github.com/surety-store/surety/internal/wire # the API's messages

@@ -9,10 +9,12 @@ import (
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/text"
+	"github.com/surety-store/surety/internal/wire"
 )
 
 // MaxLife is the longest that a link or a token is made for.
-const MaxLife = 3650 * 24 * time.Hour
+const MaxLife = wire.MaxPassLife
 
 var (
 	errPrivate  = unauthorized("the channel is private: use a link from `surety link URI`, or send \"Authorization: Bearer TOKEN\" with one from `surety token`")
@@ -43,7 +45,7 @@ func (s *Server) checkPass(x *exchange, channels []*channel) (p *pass, err error
 		p, err = s.checkLink(x.route, channels)
 	} else if scheme, typed, _ := strings.Cut(x.r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
 		what = "token"
-		p, err = checkToken(strings.TrimSpace(typed), channels)
+		p, err = checkToken(text.Unwrap(typed), channels)
 	}
 	if p != nil && time.Now().After(p.expires) {
 		return nil, unauthorized("the %s expired at %s: get a new one with `surety %[1]s`", what, p.expires.UTC().Format(time.RFC3339))

@@ -16,6 +16,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/wait"
 )
 
 func ok(t *testing.T, err error) {
@@ -101,7 +102,7 @@ func (l *testLedger) Submit(ctx context.Context, key ed25519.PrivateKey, a bond.
 	l.mu.Lock()
 	if l.halted {
 		l.mu.Unlock()
-		_ = sleep(ctx, 20*time.Second)
+		_ = wait.Sleep(ctx, 20*time.Second)
 		return fault.Unavailable
 	}
 	defer l.mu.Unlock()

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/surety-store/surety/internal/wait"
 )
 
 const (
@@ -109,7 +111,7 @@ func (l *Limiter) wait(ctx context.Context, c class, size int64) (int64, error) 
 	l.all.book(now, size)
 	due := l.all.free
 	l.mu.Unlock()
-	return size, sleep(ctx, due.Sub(now))
+	return size, wait.Sleep(ctx, due.Sub(now))
 }
 
 // capped reports whether the anonymous limit holds now. The lock is held.
@@ -138,7 +140,7 @@ func (l *Limiter) waitBehind(ctx context.Context, size int64) (int64, error) {
 		pause := l.tryBehind(size)
 		if pause <= 0 {
 			return size, nil
-		} else if err := sleep(ctx, pause); err != nil {
+		} else if err := wait.Sleep(ctx, pause); err != nil {
 			return 0, err
 		}
 	}

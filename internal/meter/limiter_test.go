@@ -8,6 +8,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/surety-store/surety/internal/wait"
 )
 
 const mb = 1_000_000
@@ -68,7 +70,7 @@ func TestLimits(t *testing.T) {
 
 func (c crowd) read(ctx context.Context, l *Limiter) (total int64) {
 	for ctx.Err() == nil {
-		if n, err := l.wait(ctx, c.class, 1<<20); err == nil && sleep(ctx, timeFor(n, c.link)) == nil {
+		if n, err := l.wait(ctx, c.class, 1<<20); err == nil && wait.Sleep(ctx, timeFor(n, c.link)) == nil {
 			total += n
 		}
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
+	"github.com/surety-store/surety/internal/wait"
 )
 
 // Ledger is what a Meter needs of a chain.Chain.
@@ -72,7 +73,7 @@ func (m *Meter) Close() {
 
 // repeat pauses before each step, and logs the first of a run of failures.
 func (m *Meter) repeat(ctx context.Context, pause time.Duration, complaint string, step func(context.Context) error) {
-	for failing := false; sleep(ctx, pause) == nil; {
+	for failing := false; wait.Sleep(ctx, pause) == nil; {
 		err := step(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
 			m.config.Log.Warn(complaint, "err", err)
@@ -132,17 +133,5 @@ func (m *Meter) settle(a bond.Account, held, sent uint64) {
 	if t.held -= held; t.inForce && sent > 0 {
 		t.raise(t.after(m.today(), sent))
 		m.changed = true
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	if d <= 0 {
-		return nil
-	}
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }

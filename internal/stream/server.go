@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/surety-store/surety/internal/wait"
 	"github.com/surety-store/surety/p2p"
 )
 
@@ -104,11 +105,4 @@ func (s *Server) count(p peer.ID, delta int) requests {
 }
 
 // Sleep waits for d, and reports false if ctx ended first.
-func Sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
+func Sleep(ctx context.Context, d time.Duration) bool { return wait.Sleep(ctx, d) == nil }

@@ -1,6 +1,8 @@
 package wire
 
 import (
+	"time"
+
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -10,6 +12,8 @@ const (
 	MaxURIs = 250_000
 	// MaxList is the size of the largest list of URIs, in bytes.
 	MaxList = 64 << 20
+	// MaxPassLife is the longest that a link or a token for reading is made for.
+	MaxPassLife = 3650 * 24 * time.Hour
 )
 
 // CheckPaths refuses a number of paths that one put cannot take.
