@@ -246,6 +246,9 @@ func (r remover) removable(k catalog, name cas.Name) (cid.Cid, error) {
 		return cid.Undef, fault.Invalid.Errorf("%s is a part of %s, and cannot be removed alone\nremove that instead", name, place.Root.CID)
 	case len(all.where(func(e entry) bool { return !e.bag.Deleting })) > 0:
 		return cid.Undef, fault.Refused.Errorf("%s was put by another member, in a bag that this account cannot write to", name)
+	case errors.Is(absent, fault.NotFound) && len(r.channels) == 0:
+		return cid.Undef, fault.NotFound.Errorf("%s is not in the store, and this home is in no channel, so it cannot see the account's bags\n"+
+			"remove it on the account's node, or move that here with `surety run` and `surety join --recover MULTIADDR`", name)
 	case errors.Is(absent, fault.NotFound):
 		return cid.Undef, fault.NotFound.Errorf("%s is neither in the store nor in this account's bags\nsee `surety ls`", name)
 	default:
