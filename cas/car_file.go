@@ -27,10 +27,19 @@ const (
 	howToGetAWholeCAR = "copy or export the file again"
 )
 
+// ErrIncomplete is in the chain of an error for a CAR file that more bytes could make whole.
+var ErrIncomplete = errors.New("the CAR file is incomplete")
+
+// incomplete adds ErrIncomplete to an error, and keeps its words and kind.
+type incomplete struct{ error }
+
+func (e incomplete) Unwrap() []error { return []error{e.error, ErrIncomplete} }
+
 // carFile is a Source of the blocks in a CAR file. It trusts no index in the file.
 type carFile struct {
 	file   io.ReaderAt
 	root   cid.Cid
+	listed []cid.Cid              // the roots in its header
 	blocks map[shortID]carSection // by multihash, which is how writers leave out repeats
 	// broken is why the file could not be read to its end, if no block can be named for it.
 	broken error
@@ -48,11 +57,13 @@ func hashKey(id cid.Cid) shortID {
 type carStream struct {
 	source  io.Reader
 	offset  int64
+	ended   bool
 	failure error
 }
 
 func (s *carStream) Read(p []byte) (int, error) {
 	n, err := s.source.Read(p)
+	s.ended = err != nil
 	if s.offset += int64(n); err != nil && err != io.EOF { // only the bare value is a clean end
 		s.failure = err
 	}
@@ -69,8 +80,13 @@ func scanCAR(ctx context.Context, r io.Reader, file io.ReaderAt, root cid.Cid) (
 func (c *carFile) scan(ctx context.Context, stream *carStream) error {
 	sections, err := car.NewBlockReader(stream, car.MaxAllowedHeaderSize(maxCARHeader), car.ZeroLengthSectionAsEOF(true))
 	if err != nil {
-		return fault.Invalid.Errorf("this is not a CAR file of version 1 or 2, or its header is cut short (%.200q)\nto store it as an ordinary file, leave out --car", err.Error())
+		err = fault.Invalid.Errorf("this is not a CAR file of version 1 or 2, or its header is cut short (%.200q)\nto store it as an ordinary file, leave out --car", err.Error())
+		if stream.ended {
+			return incomplete{err}
+		}
+		return err
 	}
+	c.listed = sections.Roots
 	if err := c.chooseRoot(sections.Roots); err != nil {
 		return err
 	}
@@ -92,6 +108,18 @@ func (c *carFile) scan(ctx context.Context, stream *carStream) error {
 		c.broken = fmt.Errorf("the CAR file is cut short, at byte %d of at least %d", stream.offset, end)
 	}
 	return nil
+}
+
+// hasOtherDAG reports whether the file lacks c's root, and has the whole DAG under the one root of its header.
+func (c *carFile) hasOtherDAG(ctx context.Context) bool {
+	_, hasRoot := c.blocks[hashKey(c.root)]
+	if hasRoot || len(c.listed) != 1 {
+		return false
+	}
+	other := *c
+	other.root = c.listed[0]
+	_, err := other.survey(ctx)
+	return err == nil
 }
 
 // zeroAt reports whether padding begins at offset, as it does in Filecoin's files.
@@ -144,7 +172,7 @@ func (c *carFile) add(id cid.Cid, at carSection, r io.Reader) (err error) {
 	}
 	switch {
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return fault.Corrupt.Errorf("the CAR file is cut short in block %.300s\n%s", id, howToGetAWholeCAR)
+		return incomplete{fault.Corrupt.Errorf("the CAR file is cut short in block %.300s\n%s", id, howToGetAWholeCAR)}
 	case errors.Is(err, fault.Corrupt):
 		return fault.Corrupt.Errorf("block %.300s, at byte %d of the CAR file, does not match its hash\n%s", id, at.offset, howToGetAWholeCAR)
 	case err != nil && !errors.Is(err, fault.Invalid):
@@ -176,7 +204,7 @@ func (c *carFile) survey(ctx context.Context) (graph bool, _ error) {
 		return s.links, err
 	})
 	if err == nil && c.broken != nil {
-		err = fault.Corrupt.Errorf("%w, after the last block of %s\n%s", c.broken, c.root, howToGetAWholeCAR)
+		err = incomplete{fault.Corrupt.Errorf("%w, after the last block of %s\n%s", c.broken, c.root, howToGetAWholeCAR)}
 	}
 	return graph, err
 }
@@ -189,11 +217,11 @@ func (c *carFile) find(w Want) (carSection, error) {
 	case ok:
 		return at, nil
 	case c.broken != nil:
-		return at, fault.Corrupt.Errorf("%w, and lacks block %s\n%s", c.broken, w.CID, howToGetAWholeCAR)
+		return at, incomplete{fault.Corrupt.Errorf("%w, and lacks block %s\n%s", c.broken, w.CID, howToGetAWholeCAR)}
 	case !w.Parent.Defined():
-		return at, fault.Corrupt.Errorf("the CAR file lacks its root, block %s\n%s", w.CID, howToGetAWholeCAR)
+		return at, incomplete{fault.Corrupt.Errorf("the CAR file lacks its root, block %s\n%s", w.CID, howToGetAWholeCAR)}
 	}
-	return at, fault.Corrupt.Errorf("the CAR file lacks block %s, to which %s links\n%s, with the whole DAG", w.CID, w.Parent, howToGetAWholeCAR)
+	return at, incomplete{fault.Corrupt.Errorf("the CAR file lacks block %s, to which %s links\n%s, with the whole DAG", w.CID, w.Parent, howToGetAWholeCAR)}
 }
 
 func (c *carFile) read(id cid.Cid, at carSection) ([]byte, error) {

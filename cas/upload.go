@@ -25,7 +25,7 @@ const (
 
 // Upload is an object whose bytes come in order, over any number of attempts
 // and restarts. They count toward the quota, and stay until Finish or Drop.
-// Only Size and Start may run beside another method.
+// Only Size may run beside another method.
 type Upload struct {
 	s    *Store
 	name string
@@ -70,17 +70,6 @@ func (u *Upload) Size(car bool) int64 {
 		return 0
 	}
 	return info.Size()
-}
-
-// Start returns up to the first n bytes that have come, and none if they cannot be read.
-func (u *Upload) Start(car bool, n int64) []byte {
-	f, err := os.Open(u.path(car))
-	if err != nil {
-		return nil
-	}
-	defer f.Close()
-	start, _ := io.ReadAll(io.LimitReader(f, n)) // too few make the sender start over
-	return start
 }
 
 // Drop removes what has come.
@@ -148,7 +137,8 @@ func (u *Upload) write(ctx context.Context, f *os.File, size int64, r io.Reader,
 
 // Finish makes an object of what has come, durably, and so ends the upload. Of
 // want it uses the CID, to find the DAG in a CAR file; o.Check compares the
-// rest. A CAR file that is malformed or lacks a block is fault.Corrupt.
+// rest. A CAR file that is cut short or lacks a block gives ErrIncomplete, and
+// what is none at all fault.Invalid. A wrong block or another DAG is fault.Corrupt.
 func (u *Upload) Finish(ctx context.Context, car bool, want Object, o FetchOptions) error {
 	finish := u.finishFile
 	if car {
@@ -197,8 +187,13 @@ func (u *Upload) finishCAR(ctx context.Context, want Object, o FetchOptions) err
 	}
 	defer f.Close()
 	car, err := scanCAR(ctx, f, f, want.CID)
-	if err == nil {
-		o.Graph, err = car.survey(ctx)
+	if fault.Of(err) == fault.Invalid && !errors.Is(err, ErrIncomplete) {
+		return fault.Invalid.Errorf("this is no CAR file of version 1 or 2 that a provider can read")
+	} else if err != nil {
+		return err
+	}
+	if o.Graph, err = car.survey(ctx); errors.Is(err, ErrIncomplete) && car.hasOtherDAG(ctx) {
+		return fault.Corrupt.Errorf("the CAR file has the DAG of %.300s, and not of %s", car.listed[0], want.CID)
 	}
 	if err == nil {
 		if _, err = u.s.Fetch(ctx, car, want.CID, o); err != nil {

@@ -23,6 +23,7 @@ import (
 	"github.com/surety-store/surety/internal/home"
 	"github.com/surety-store/surety/internal/keys"
 	"github.com/surety-store/surety/internal/text"
+	"github.com/surety-store/surety/internal/wait"
 	"github.com/surety-store/surety/internal/wire"
 )
 
@@ -34,7 +35,6 @@ const (
 	minIDPrefix = 6
 
 	defaultTokenLife = 24 * time.Hour
-	maxTokenLife     = 3650 * 24 * time.Hour
 )
 
 // Remote acts for an account through a provider's gateway, and needs no node.
@@ -140,8 +140,8 @@ func (r *Remote) notice(format string, args ...any) {
 
 // Token ends the account's token for reading, and returns a new one that works for a while. Zero is a day.
 func (r *Remote) Token(ctx context.Context, life time.Duration) (Token, error) {
-	if life < 0 || life > maxTokenLife {
-		return Token{}, fault.Invalid.Errorf("a token works for up to %d days", maxTokenLife/(24*time.Hour))
+	if life < 0 || life > wire.MaxPassLife {
+		return Token{}, fault.Invalid.Errorf("a token works for up to %d days", wire.MaxPassLife/(24*time.Hour))
 	}
 	l, err := r.ledger(ctx)
 	if err != nil {
@@ -211,18 +211,9 @@ func ask[R any](ctx context.Context, r *Remote, method, route string, body []byt
 		result, err := askOnce[R](ctx, r, method, route, body)
 		if statusOf(err) != http.StatusTooManyRequests || time.Since(began) > resumePatience {
 			return result, err
-		} else if err := sleep(ctx, pause); err != nil {
+		} else if err := wait.Sleep(ctx, pause); err != nil {
 			return result, err
 		}
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }
 

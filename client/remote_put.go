@@ -3,8 +3,10 @@ package client
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"net/http"
 	"slices"
+	"sync/atomic"
 	"time"
 	"unicode/utf8"
 
@@ -71,10 +73,19 @@ func (r *Remote) Send(ctx context.Context, t Ticket, in Input, o PutOptions) (Fi
 	case u.stored():
 		return u.file(u.terms.Accepted), nil
 	}
-	return u.send(ctx, text.Unwrap(t.Token), true)
+	file, err := u.send(ctx, text.Unwrap(t.Token), true)
+	return file, t.withCost(err)
 }
 
-// Put is Commit and then Send. It goes on where an earlier one stopped, and
+// withCost adds what was paid to the refusal of a blacklist, which tells how to get that back.
+func (t Ticket) withCost(err error) error {
+	if paid := t.Quote.Fee.Total; paid > 0 && statusOf(err) == http.StatusUnavailableForLegalReasons {
+		return fmt.Errorf("%w\nthe account paid %d credits for the commitment to %s", err, paid, t.CID)
+	}
+	return err
+}
+
+// Put is Commit and then Send. It goes on where an earlier one stopped, renews its token as needed, and
 // returns when two holders have accepted the input, or one, with a notice, if no other answers.
 func (r *Remote) Put(ctx context.Context, in Input, o PutOptions) (File, error) {
 	u, err := r.prepare(ctx, in, o)
@@ -86,7 +97,7 @@ func (r *Remote) Put(ctx context.Context, in Input, o PutOptions) (File, error) 
 	if err != nil || t.Token == "" {
 		return t.File, err
 	}
-	return u.send(ctx, t.Token, u.terms.Pending)
+	return u.sendRenewing(ctx, t)
 }
 
 // remoteUpload is a cargo with the terms on which a channel takes it.
@@ -96,6 +107,7 @@ type remoteUpload struct {
 	options PutOptions
 	ledger  remoteLedger
 	terms   wire.Terms[Quote]
+	sent    atomic.Int64 // bytes, over all requests
 }
 
 func (r *Remote) prepare(ctx context.Context, in Input, o PutOptions) (*remoteUpload, error) {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/wait"
 	"github.com/surety-store/surety/internal/wire"
 )
 
@@ -32,15 +33,14 @@ func (u *remoteUpload) send(ctx context.Context, token string, begun bool) (File
 	var failure, last error
 	for _, t := range u.targets(ctx, token, begun) {
 		if last != nil {
-			reason, _, _ := strings.Cut(last.Error(), "\n")
-			u.remote.notice("%s; trying %s", reason, t.gateway)
+			u.remote.notice("%s; trying %s", firstLine(last), t.gateway)
 		}
 		stored, err := u.sendTo(ctx, t, token)
 		if source, ok := errors.AsType[*sourceError](err); ok {
 			return File{}, source.error
 		} else if err != nil && ctx.Err() != nil {
 			return File{}, ctx.Err()
-		} else if errors.Is(err, fault.Corrupt) {
+		} else if errors.Is(err, fault.Corrupt) || errors.As(err, new(channelListed)) {
 			return File{}, err
 		}
 		if err != nil && u.askTerms(ctx) == nil && u.stored() { // only the answer was lost
@@ -63,6 +63,16 @@ func (u *remoteUpload) send(ctx context.Context, token string, begun bool) (File
 	return File{}, failure
 }
 
+// channelListed is a refusal that every provider would give.
+type channelListed struct{ error }
+
+func (e channelListed) Unwrap() error { return e.error }
+
+func firstLine(err error) string {
+	line, _, _ := strings.Cut(err.Error(), "\n")
+	return line
+}
+
 func statusOf(err error) int {
 	if p, ok := errors.AsType[*wire.Problem](err); ok {
 		return p.Status
@@ -70,15 +80,22 @@ func statusOf(err error) int {
 	return 0
 }
 
-// sendTo goes on from the gateway's offset for as long as that grows.
+// sendTo goes on from the gateway's offset for as long as that grows. It starts
+// over once, if the part that it went on from was of other bytes.
 func (u *remoteUpload) sendTo(ctx context.Context, t target, token string) (stored wire.Stored, failure error) {
 	var (
-		furthest = t.offset
-		begun    = furthest > 0 // the gateway may have a part
-		stuckAt  time.Time      // when the first try since it last grew failed
+		furthest  = t.offset
+		begun     = furthest > 0 // the gateway may have a part
+		stuckAt   time.Time      // when the first try since it last grew failed
+		restarted bool
 	)
 	for tries, pause := 0, firstPause; ; tries, pause = tries+1, min(2*pause, lastPause) {
 		offset, err := u.offsetAt(ctx, t.gateway, token)
+		// A gateway drops a part that does not match, but keeps a CAR file that seems to lack its end.
+		if err == nil && !restarted && furthest > 0 && (offset == 0 || statusOf(failure) == http.StatusAccepted) {
+			u.remote.notice("the part at %s is of no use; sending all of it again", t.gateway)
+			restarted, offset, furthest, tries, pause = true, 0, 0, 0, firstPause
+		}
 		if err == nil && offset > furthest {
 			furthest, tries, pause = offset, 0, firstPause
 		}
@@ -97,13 +114,14 @@ func (u *remoteUpload) sendTo(ctx context.Context, t target, token string) (stor
 			begun = true
 		}
 		_, ofSource := errors.AsType[*sourceError](failure)
-		if ofSource || fault.Of(failure) != fault.Unavailable || statusOf(failure) == http.StatusMisdirectedRequest {
+		lacking := statusOf(failure) == http.StatusAccepted && offset > 0 && !restarted
+		if ofSource || fault.Of(failure) != fault.Unavailable && !lacking || statusOf(failure) == http.StatusMisdirectedRequest {
 			return stored, failure
 		}
 		if tries == 0 {
 			stuckAt = time.Now()
 		}
-		if err := sleep(ctx, pause); err != nil {
+		if err := wait.Sleep(ctx, pause); err != nil {
 			return stored, err
 		}
 	}
@@ -127,6 +145,7 @@ func (u *remoteUpload) sendFrom(ctx context.Context, gateway, token string, offs
 			n, err := w.Write(p)
 			silence.Stop() // storing and copying take as long as they take
 			done += int64(n)
+			u.sent.Add(int64(n))
 			u.remote.tell(Event{Phase: "sending", Done: min(done, total), Total: total})
 			return n, err
 		}), offset)
@@ -156,6 +175,9 @@ func (u *remoteUpload) sendFrom(ctx context.Context, gateway, token string, offs
 		err = unreachable(gateway, err)
 	} else {
 		stored, err = decodeAnswer[wire.Stored](gateway, resp)
+		if err != nil && resp.Header.Get(wire.ListHeader) == wire.ChannelList {
+			err = channelListed{err}
+		}
 	}
 	cancel(nil)
 	if stop(); err == nil && stored.CID != u.Object.CID.String() {

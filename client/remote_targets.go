@@ -3,9 +3,6 @@ package client
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
-	"io"
 	"net/http"
 	"slices"
 	"strconv"
@@ -89,7 +86,7 @@ func (u *remoteUpload) urlAt(gateway string) string {
 	return at
 }
 
-// offsetAt asks a gateway how much of the upload it has. Other bytes than these count as none.
+// offsetAt asks a gateway how much of the upload it has.
 func (u *remoteUpload) offsetAt(ctx context.Context, gateway, token string) (int64, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, probeTimeout, errSilent)
 	defer cancel()
@@ -109,17 +106,5 @@ func (u *remoteUpload) offsetAt(ctx context.Context, gateway, token string) (int
 		p.Status = resp.StatusCode
 		return 0, p
 	}
-	if start := resp.Header.Get(wire.StartHeader); offset > 0 && start != "" && start != u.startSum(ctx, offset) {
-		return 0, nil
-	}
 	return offset, nil
-}
-
-// startSum tells a part of this cargo from one of a file that was sent by mistake, which would cost the fee.
-func (c *cargo) startSum(ctx context.Context, offset int64) string {
-	bytes, stop := produce(func(w io.Writer) error { return c.write(ctx, w, 0) })
-	defer stop()
-	sum := sha256.New()
-	_, _ = io.CopyN(sum, bytes, min(offset, wire.StartSize)) // sending meets the same failure
-	return hex.EncodeToString(sum.Sum(nil))
 }

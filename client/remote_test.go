@@ -2,6 +2,7 @@ package client
 
 import (
 	"bytes"
+	"context"
 	"crypto/ed25519"
 	"encoding/json"
 	"errors"
@@ -13,8 +14,11 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
+	"time"
 
+	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/wire"
 )
 
@@ -91,5 +95,36 @@ func TestSendResumes(t *testing.T) {
 		if _, err = u.send(t.Context(), "token", false); err == nil || errors.Is(err, ErrUnavailable) {
 			t.Errorf("%s: a file that has changed gave %v", in, err)
 		}
+	}
+}
+
+func TestPutRenews(t *testing.T) {
+	var commits atomic.Int64
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /ledger", func(w http.ResponseWriter, _ *http.Request) {
+		_ = json.NewEncoder(w).Encode(wire.Ledgers{Now: bond.TimeOf(time.Now()), Channels: []wire.Ledger{{}}})
+	})
+	mux.HandleFunc("POST /ledger/{id}/quote", func(w http.ResponseWriter, _ *http.Request) {
+		_ = json.NewEncoder(w).Encode(wire.Terms[Quote]{Quote: Quote{Objects: 1}, MaxSeconds: 1})
+	})
+	mux.HandleFunc("POST /ledger/{id}/transactions", func(w http.ResponseWriter, _ *http.Request) {
+		commits.Add(1)
+		_ = json.NewEncoder(w).Encode(wire.Ledger{})
+	})
+	mux.HandleFunc("/upload/{cid}", func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set(wire.OffsetHeader, "0")
+		_, _ = io.Copy(io.Discard, r.Body)
+		if r.Method == http.MethodPut && commits.Load() == 1 {
+			<-r.Context().Done() // it outlasts the first token
+		}
+		_ = json.NewEncoder(w).Encode(wire.Stored{CID: r.PathValue("cid")})
+	})
+	server := httptest.NewServer(mux)
+	defer server.Close()
+	r, _ := newRemote(server.URL, ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)))
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	if _, err := r.Put(ctx, Input{Stream: bytes.NewReader([]byte("slow"))}, PutOptions{}); err != nil || commits.Load() < 2 {
+		t.Errorf("after %d commitments, Put gave %v", commits.Load(), err)
 	}
 }

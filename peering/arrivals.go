@@ -26,9 +26,11 @@ type arrivals struct {
 // arrival is one such upload.
 type arrival struct {
 	*cas.Upload
-	turn chan struct{} // guards Upload and inherited
+	turn chan struct{} // guards Upload, inherited and excused
 	// inherited is set while it has bytes from an earlier run of the node.
 	inherited bool
+	// excused is the last token with which it has been asked for again, after a mismatch.
+	excused bond.Token
 	// latest is the last Part that came, until that leaves. The lock of arrivals guards it.
 	latest *Part
 }

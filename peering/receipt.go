@@ -44,6 +44,14 @@ func (r receipts) resume(upload bond.Serial, bytes int64) {
 	}
 }
 
+// count returns what an upload has taken so far.
+func (r receipts) count(upload bond.Serial) uint64 {
+	if count, ok := r.bytes.Get(upload); ok {
+		return count.Load()
+	}
+	return 0
+}
+
 // of returns the receipts that go with an acceptance.
 func (r receipts) of(copies []bond.Copy) (all []bond.Receipt) {
 	for _, c := range copies {

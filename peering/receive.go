@@ -15,8 +15,16 @@ import (
 	"github.com/surety-store/surety/internal/fault"
 )
 
-// carOverhead is what a CAR file may have besides its blocks and their CIDs.
-const carOverhead = 4 << 10
+const (
+	// carOverhead is what a CAR file may have besides its blocks and their CIDs.
+	carOverhead = 4 << 10
+	// One commitment may send maxRounds times its Limit to a provider, and roundSlack bytes.
+	maxRounds, roundSlack = 4, 64 << 10
+)
+
+// ErrSpent refuses a Part of an upload that has sent too many bytes in vain.
+var ErrSpent = fault.Refused.Errorf("this provider has taken over %d times the upload's size for it, and takes no more\n"+
+	"remove the object with `surety rm`, which refunds the deposit, disk and bandwidth, and put it anew", maxRounds)
 
 // Part is bytes of an upload that come with its token, as over HTTP. The caller has checked the token.
 type Part struct {
@@ -26,7 +34,7 @@ type Part struct {
 	CAR bool
 	// Offset is where Body begins. At 0, what came before is dropped.
 	Offset int64
-	// Length is that of the whole CAR file. If it is negative, the file ends with Body.
+	// Length is that of the whole CAR file. If it is negative, the file may end with Body.
 	Length int64
 	Body   io.Reader
 	// Displace is called, from any goroutine, when a later Part comes. It must make Body fail.
@@ -42,18 +50,32 @@ func (p Part) Limit() int64 {
 	return p.Commitment.Object.Size
 }
 
-// Received returns the offset from which an upload can go on here, and up to the first n bytes before it.
-func (s *Service) Received(upload bond.Serial, car bool, n int64) (offset int64, start []byte) {
-	u := s.store.Upload(s.channel, uint64(upload))
-	offset = u.Size(car)
-	return offset, u.Start(car, min(n, offset))
+// Received returns the offset from which an upload can go on here.
+func (s *Service) Received(upload bond.Serial, car bool) int64 {
+	return s.store.Upload(s.channel, uint64(upload)).Size(car)
+}
+
+// ChannelBars returns the entry of the channel's blacklist that an object is
+// known to touch, or nil. Of a tree that no node has had, only the root is known.
+func (s *Service) ChannelBars(ctx context.Context, o cas.Object) *ListedError {
+	list := s.lists.now().channel
+	if entry := listed(s.barring(ctx, list, bond.Commitment{Object: o})); entry != nil {
+		return entry
+	}
+	all, _ := s.ledger.View().ByCID(o.CID) // the upload is screened again when it comes
+	if !slices.ContainsFunc(all, func(c bond.Commitment) bool { return !c.Pending() }) {
+		return nil
+	}
+	return listed(s.rule(ctx, list, o, o.CID).Touched)
 }
 
 // Receive keeps a Part, also if its Body fails, and reports whether the object is
 // then on disk here, with its acceptance on the way. It reads nothing if the
 // Part would leave a gap. What does not match its commitment is rejected, with
-// fault.Corrupt. What is blacklisted gives a *ListedError, and a lack of room
-// another fault.Refused. The errors name nothing of this machine.
+// fault.Corrupt, or asked for again, with fault.Unavailable. A CAR file that is
+// not whole yet gives cas.ErrIncomplete, and one that cannot be read fault.Invalid.
+// What is blacklisted gives a *ListedError, too many bytes ErrSpent, and a lack
+// of room another fault.Refused. The errors name nothing of this machine.
 func (s *Service) Receive(ctx context.Context, p Part) (whole bool, _ error) {
 	a, leave := s.enterArrival(ctx, p)
 	if a == nil {
@@ -61,15 +83,14 @@ func (s *Service) Receive(ctx context.Context, p Part) (whole bool, _ error) {
 	}
 	defer leave()
 	c := p.Commitment
-	if err := s.admitUpload(ctx, c); err != nil {
-		return false, s.forPeer(errors.Join(err, a.drop())).Err()
-	}
 	s.receipts.resume(c.Serial, a.Size(p.CAR))
 	err := s.admitUpload(ctx, c)
 	if err == nil && s.stored(c) && s.keepArrived(ctx, c, func() error { return nil }) == nil {
 		return true, nil
 	}
-	if err == nil {
+	if err == nil && s.receipts.count(c.Serial) > maxRounds*uint64(p.Limit())+roundSlack {
+		return false, ErrSpent
+	} else if err == nil {
 		whole, err = s.appendPart(ctx, a, p)
 	}
 	if whole {
@@ -88,19 +109,31 @@ func (s *Service) Receive(ctx context.Context, p Part) (whole bool, _ error) {
 
 // failArrival drops the bytes of an upload that they cannot complete, and returns what to tell its sender.
 func (s *Service) failArrival(ctx context.Context, a *arrival, p Part, whole bool, failure error) error {
-	entry, inherited := listed(failure), a.inherited
+	entry, inherited, resumed := listed(failure), a.inherited, p.Offset > 0
+	unreadable := p.CAR && fault.Of(failure) == fault.Invalid
 	mismatched := errors.Is(failure, errMismatch) || errors.Is(failure, cas.ErrOversize) || p.CAR && whole && fault.Of(failure) == fault.Corrupt
-	if entry == nil && !mismatched {
+	if errors.Is(failure, cas.ErrIncomplete) {
+		return cas.ErrIncomplete
+	} else if entry == nil && !mismatched && !unreadable {
 		return s.forPeer(failure).Err()
 	}
+	const again = "\nthe commitment stands: check that this is the right file, and send it again from the start"
 	switch err := a.drop(); {
 	case err != nil:
 		return s.forPeer(err).Err()
 	case entry != nil:
 		return entry
-	case inherited && whole:
+	case unreadable && resumed:
+		return fault.Unavailable.Errorf("%s"+again, oneLine(failure))
+	case unreadable:
+		return fault.Invalid.Errorf("%s"+again, oneLine(failure))
+	case inherited:
 		// A power cut may have spoiled those bytes, which is not the uploader's to pay for.
-		return fault.Unavailable.Errorf("the upload does not match its commitment, and this provider has restarted since it began\nsend it again from the start")
+		return fault.Unavailable.Errorf("the upload does not match its commitment, and this provider has restarted since it began" + again)
+	case resumed && a.excused != p.Token:
+		// The right bytes may have been added to a part of another file.
+		a.excused = p.Token
+		return fault.Unavailable.Errorf("the upload came in several requests, which together do not match its commitment" + again)
 	}
 	return s.reject(ctx, p.Commitment, &p.Token, fault.Corrupt.Errorf("%w", failure))
 }
@@ -145,7 +178,9 @@ type partReader struct {
 func (r *partReader) Read(p []byte) (int, error) {
 	n, err := r.Body.Read(p[:min(int64(len(p)), max(r.Limit()-r.at, 0)+1)])
 	r.receipts.add(r.Commitment.Serial, n)
-	if r.at += int64(n); r.at > r.Limit() {
+	if r.at += int64(n); r.at > r.Limit() && r.CAR { // it may have the right DAG among others
+		return 0, fault.Invalid.Errorf("the CAR file is over the limit of %d bytes for this object", r.Limit())
+	} else if r.at > r.Limit() {
 		return 0, fault.Corrupt.Errorf("the upload has over %d bytes, so %w", r.Limit(), errMismatch)
 	}
 	r.broken = err != nil && err != io.EOF

@@ -26,7 +26,7 @@ var always = http.Header{
 	"Access-Control-Allow-Origin":   {"*"},
 	"Access-Control-Allow-Methods":  {methods},
 	"Access-Control-Allow-Headers":  {"Authorization, Cache-Control, Content-Range, Content-Type, If-Match, If-None-Match, If-Range, Last-Event-ID, Range, Upload-Length, Upload-Offset, User-Agent, X-Requested-With"},
-	"Access-Control-Expose-Headers": {"Accept-Ranges, Content-Disposition, Content-Length, Content-Range, Etag, Ipfs-Uri, Upload-Length, Upload-Offset, Upload-Start, X-Chunked-Output, X-Ipfs-Path, X-Ipfs-Roots, X-Stream-Output"},
+	"Access-Control-Expose-Headers": {"Accept-Ranges, Content-Disposition, Content-Length, Content-Range, Etag, Ipfs-Uri, Upload-Blacklist, Upload-Length, Upload-Offset, X-Chunked-Output, X-Ipfs-Path, X-Ipfs-Roots, X-Stream-Output"},
 	"Content-Security-Policy":       {sandbox},
 	"Referrer-Policy":               {"no-referrer"}, // a link is a secret
 	"X-Content-Type-Options":        {"nosniff"},

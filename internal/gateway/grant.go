@@ -73,11 +73,27 @@ func (s *Server) admit(x *exchange) ([]grant, error) {
 		grants, err = s.grants(x, channels)
 	}
 	if err == nil && grants[0].pass == nil {
-		if x.anonymous = true; s.anonymous.Add(1) > maxAnonymous {
-			return nil, errCrowded
+		if err := s.countAnonymous(x); err != nil {
+			return nil, err
 		}
 	}
 	return grants, err
+}
+
+// countAnonymous counts a request toward maxAnonymous, until uncount.
+func (s *Server) countAnonymous(x *exchange) error {
+	if x.anonymous = true; s.anonymous.Add(1) > maxAnonymous {
+		return errCrowded
+	}
+	return nil
+}
+
+// uncount is for a request that has ended, or has shown its account.
+func (s *Server) uncount(x *exchange) {
+	if x.anonymous {
+		x.anonymous = false
+		s.anonymous.Add(-1)
+	}
 }
 
 // grants returns at least one, and that of the request's pass first.

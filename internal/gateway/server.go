@@ -192,11 +192,7 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 	defer s.requests.RUnlock()
 	defer s.busy.Add(-1)
 	x := newExchange(w, r)
-	defer func() {
-		if x.anonymous {
-			s.anonymous.Add(-1)
-		}
-	}()
+	defer s.uncount(x)
 	var err error
 	switch {
 	case s.busy.Add(1) > maxRequests:

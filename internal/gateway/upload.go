@@ -74,6 +74,9 @@ func (s *Server) serveUploader(x *exchange) error {
 	} else if !ok {
 		p = wire.ProblemOf(err)
 	}
+	if errors.As(err, new(channelListed)) {
+		x.set(wire.ListHeader, wire.ChannelList)
+	}
 	switch p.Status {
 	case http.StatusUnauthorized:
 		x.set("Www-Authenticate", "Bearer")

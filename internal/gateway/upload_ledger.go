@@ -3,6 +3,7 @@ package gateway
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"slices"
@@ -27,6 +28,9 @@ const (
 
 // serveLedger serves /ledger, /ledger/ID/quote and /ledger/ID/transactions.
 func (s *Server) serveLedger(x *exchange) error {
+	if err := s.countAnonymous(x); err != nil {
+		return err
+	}
 	segments := x.route.segments
 	switch {
 	case len(segments) == 1 && x.reads():
@@ -88,6 +92,7 @@ func (s *Server) seatMember(x *exchange, c *channel, a bond.Account) (leave func
 	} else if err != nil {
 		return nil, err
 	}
+	s.uncount(x)
 	return s.uploads.requests.take(a, requestLimit)
 }
 
@@ -128,6 +133,13 @@ func (s *Server) serveQuote(x *exchange, c *channel, signed []byte) error {
 	terms, err := c.terms(r)
 	if err != nil {
 		return err
+	}
+	if entry := c.Peering.ChannelBars(x.r.Context(), r.Item.Object); entry != nil {
+		advice := "leave that out"
+		if terms.Pending {
+			advice += "; " + howToRefund
+		}
+		return problem(http.StatusUnavailableForLegalReasons, fmt.Errorf("cannot put %s: %w\n%s", r.Item.Object.URI(r.Item.Label), entry, advice))
 	}
 	return succeed(x, terms)
 }

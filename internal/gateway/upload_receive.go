@@ -2,14 +2,13 @@ package gateway
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
-	"fmt"
 	"net/http"
 	"strconv"
 	"strings"
 	"sync"
 
+	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/wire"
 	"github.com/surety-store/surety/peering"
@@ -41,9 +40,8 @@ func (s *Server) serveUpload(x *exchange) error {
 }
 
 func (t ticket) tellOffset(x *exchange, part peering.Part) int64 {
-	have, start := t.Peering.Received(t.commitment.Serial, part.CAR, wire.StartSize)
+	have := t.Peering.Received(t.commitment.Serial, part.CAR)
 	x.set(wire.OffsetHeader, strconv.FormatInt(have, 10))
-	x.set(wire.StartHeader, fmt.Sprintf("%x", sha256.Sum256(start)))
 	return have
 }
 
@@ -55,6 +53,8 @@ func (e extent) fits(part peering.Part) error {
 		return problem(http.StatusRequestEntityTooLarge, fault.Invalid.Errorf("the upload would have %d bytes, and its token is good for %d\n%s", most, limit, advice))
 	case !part.CAR && e.total >= 0 && e.total != limit:
 		return fault.Invalid.Errorf("the upload would have %d bytes, and its commitment has %d\n%s", e.total, limit, advice)
+	case !part.CAR && !e.partial && e.end >= 0 && e.end != limit:
+		return fault.Invalid.Errorf("the body has %d bytes, and its commitment has %d\n%s", e.end, limit, advice)
 	}
 	return nil
 }
@@ -88,12 +88,19 @@ func (s *Server) receive(x *exchange, t ticket, part peering.Part) error {
 	watcher.Wait()
 	if whole {
 		x.w.Header().Del(wire.OffsetHeader)
-		x.w.Header().Del(wire.StartHeader)
 		return t.spread(x)
 	}
+	entry, _ := errors.AsType[*peering.ListedError](err)
+	incomplete := errors.Is(err, cas.ErrIncomplete)
 	switch have := t.tellOffset(x, part); {
-	case errors.As(err, new(*peering.ListedError)):
-		return blacklisted(err)
+	case entry != nil:
+		return blacklisted(entry.List, entry)
+	case incomplete && (!e.partial || e.total >= 0):
+		return fault.Invalid.Errorf("the CAR file is cut short or lacks blocks after %d bytes, which are kept\nsend the rest, as with `curl -C %[1]d`, or a whole one from the start", have)
+	case incomplete:
+		return answer(x, http.StatusAccepted, "application/json", wire.Kept{Offset: have})
+	case errors.Is(err, peering.ErrSpent):
+		return err
 	case fault.Of(err) == fault.Corrupt:
 		return problem(http.StatusUnprocessableEntity, err)
 	case fault.Of(err) == fault.Refused:

@@ -1,7 +1,9 @@
 package gateway
 
 import (
+	"log/slog"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"testing"
 
@@ -30,6 +32,16 @@ func TestExtent(t *testing.T) {
 		if got, err := extentOf(r); (err != nil) != (want == nil) || want != nil && got != *want {
 			t.Errorf("%q gave %+v, %v", headers, got, err)
 		}
+	}
+}
+
+func TestUploadersAreAnonymousAtFirst(t *testing.T) {
+	s := &Server{Config: Config{Log: slog.New(slog.DiscardHandler)}}
+	s.anonymous.Store(maxAnonymous)
+	w := httptest.NewRecorder()
+	s.serve(w, httptest.NewRequest(http.MethodPost, "/ledger/ID/quote", nil))
+	if w.Code != http.StatusTooManyRequests || s.anonymous.Load() != maxAnonymous {
+		t.Errorf("in a crowd it got %d, and left a count of %d", w.Code, s.anonymous.Load())
 	}
 }
 

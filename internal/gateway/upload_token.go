@@ -13,9 +13,13 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/text"
+	"github.com/surety-store/surety/peering"
 )
 
-const howToRenew = "get a new one with `surety put PATH --via URL --commit-only`"
+const (
+	howToRenew  = "get a new one with `surety put PATH --via URL --commit-only`"
+	howToRefund = "the commitment stays pending, and `surety rm` on a node, or its expiry, refunds the deposit, disk and bandwidth"
+)
 
 var errNoTicket = badToken("the token is not one for this upload: it was copied wrongly, is another channel's, or has been replaced, or its upload has ended")
 
@@ -41,7 +45,15 @@ func (s *Server) admitUpload(x *exchange) (t ticket, err error) {
 	if !ok {
 		return t, errNoTicket
 	}
-	for _, c := range s.channels() {
+	// A token that is good by the last known ledger gets past a crowd.
+	channels := s.channels()
+	if !slices.ContainsFunc(channels, func(c *channel) bool { _, err := c.ticket(token); return err == nil }) {
+		if err := s.countAnonymous(x); err != nil {
+			return t, err
+		}
+	}
+	defer s.uncount(x) // a refusal ends the request
+	for _, c := range channels {
 		if err := c.await(x.r.Context()); err != nil {
 			return t, err
 		}
@@ -90,24 +102,34 @@ func (t ticket) wanted(view bond.View) error {
 	} else if me.State != bond.StateActive {
 		return problem(http.StatusMisdirectedRequest, fault.Unavailable.Errorf("this gateway's node is no active provider, and takes no uploads\nsend it to a holder of its bag"))
 	}
-	o, listed := t.commitment.Object, slices.Contains(t.commitment.Declined, me.Node)
-	for _, list := range []bond.Account{t.Account, bond.ChannelList} {
+	o := t.commitment.Object
+	for _, list := range []bond.Account{bond.ChannelList, t.Account} {
 		for _, name := range []bond.Content{{CID: o.CID, SHA1: o.SHA1}, {SHA1: o.Manifest}} {
-			entries, err := view.Listed(list, name)
-			if err != nil {
+			if entries, err := view.Listed(list, name); err != nil {
 				return err
+			} else if len(entries) > 0 {
+				return blacklisted(list, &peering.ListedError{List: list, Content: entries[0].Content, Reason: entries[0].Reason})
 			}
-			listed = listed || len(entries) > 0
 		}
 	}
-	if listed {
-		return blacklisted(fmt.Errorf("%s is, or contains something that is, on a blacklist", o.CID))
+	if slices.Contains(t.commitment.Declined, me.Node) {
+		return blacklisted(t.Account, fmt.Errorf("%s contains something that is on its blacklist", o.CID))
 	}
 	return nil
 }
 
-func blacklisted(why error) error {
-	return problem(http.StatusUnavailableForLegalReasons, fault.Refused.Errorf("this provider does not take the upload: %w\nsee `surety blacklist`; another provider may take what is only on this one's list", why))
+// channelListed is a refusal for an entry of the channel's blacklist.
+type channelListed struct{ error }
+
+func (e channelListed) Unwrap() error { return e.error }
+
+// blacklisted refuses an upload for an entry of that list.
+func blacklisted(list bond.Account, why error) error {
+	const status = http.StatusUnavailableForLegalReasons
+	if list == bond.ChannelList {
+		return channelListed{problem(status, fault.Refused.Errorf("no provider takes the upload: %w\nleave that out; %s", why, howToRefund))}
+	}
+	return problem(status, fault.Refused.Errorf("this provider does not take the upload: %w\nanother provider may; if none does, %s", why, howToRefund))
 }
 
 // watch returns why the ticket has ceased to be good, or nil once ctx ends.

@@ -23,10 +23,8 @@ const (
 	OffsetHeader = "Upload-Offset"
 	// TotalHeader gives the length of a whole upload.
 	TotalHeader = "Upload-Length"
-	// StartHeader has the SHA-256, in hex, of up to the first StartSize bytes that a provider has.
-	StartHeader = "Upload-Start"
-	// StartSize is enough to tell most files apart.
-	StartSize = 256 << 10
+	// ListHeader is ChannelList in a 451 that every provider of the channel would give.
+	ListHeader, ChannelList = "Upload-Blacklist", "channel"
 	// AsCAR is the query of an upload whose bytes are a CAR file. A tree's always are.
 	AsCAR = "?format=car"
 

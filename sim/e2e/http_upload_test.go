@@ -103,8 +103,11 @@ func TestHTTPUpload(t *testing.T) {
 	t.Run("signed", l.signed)
 	t.Run("mismatch", l.mismatch)
 	t.Run("parts", l.parts)
+	t.Run("wrong parts", l.wrongParts)
+	t.Run("parts of a CAR file", l.partsOfCAR)
 	t.Run("no holder", l.throughNoHolder)
 	t.Run("blacklist", l.blacklist)
+	t.Run("the channel's blacklist", l.channelList)
 	t.Run("renewal", l.renewal)
 	t.Run("one holder", l.oneHolder)
 }
@@ -254,6 +257,8 @@ func (l *uploadLab) tokens(t *testing.T) {
 	ended().is(401).mentions("replaced")
 	startUpload(t, url, expired.Token, stalled(t, content[mib:mib+1]), "Upload-Offset: "+strconv.Itoa(mib))().is(401).mentions("expired")
 
+	ask(t, l.dear.url+"/sha1/"+sha1Of(""), "Authorization: Bearer \""+reading.Token+"\"").is(200)
+
 	forged, _ := bond.ParseToken(expired.Token)
 	forged.Secret[0]++
 	for _, token := range []string{expired.Token, replaced.Token, forged.Text(), foreign.Token, reading.Token, ""} {
@@ -266,6 +271,7 @@ func (l *uploadLab) tokens(t *testing.T) {
 		t.Errorf("the renewal gave %+v", renewed)
 	}
 	ask(t, "PUT "+url, "Authorization: Bearer "+renewed.Token, "Host: site.localhost").is(405)
+	fails(t, l.user, 3, "join --recover", "rm", renewed.CID)
 	must(t, l.member, "rm", renewed.CID)
 	eventually(t, "the part goes with its commitment", func() bool { return l.cheap.partial() == 0 })
 }
@@ -292,16 +298,25 @@ func (l *uploadLab) signed(t *testing.T) {
 	post("transactions", bond.Sign(at.ID, key, bond.Commit{Bag: 999, Items: []bond.Item{{Object: object}}}, at.Time, at.Height).Bytes()).is(404).mentions(`"kind":"not-found"`)
 }
 
+func (l *uploadLab) carOf(t *testing.T, dir string) string {
+	t.Helper()
+	path := filepath.Join(tempDir(t), "upload.car")
+	must(t, l.user, "get", "--car", result[client.File](t, l.user, "put", "--local", dir).URI, "-o", path)
+	return contentOf(t, path)
+}
+
 func (l *uploadLab) mismatch(t *testing.T) {
 	path := newFile(t, 5, 1000)
 	content, dir := contentOf(t, path), folderOf(t, "a", "mismatch")
+	car := l.carOf(t, dir)
 	for _, c := range []struct {
 		path string
 		body io.Reader
 	}{
 		{path, strings.NewReader(strings.Repeat("x", 1000))},
 		{path, stalled(t, content+"x")},
-		{dir, strings.NewReader("no CAR file")},
+		{dir, strings.NewReader(strings.Replace(car, "mismatch", "MISMATCH", 1))},
+		{dir, strings.NewReader(l.carOf(t, folderOf(t, "a", "another")))},
 	} {
 		ticket := l.commit(t, c.path)
 		paid := ticket.Quote.Balance - ticket.Quote.Fee.Total
@@ -322,8 +337,8 @@ func (l *uploadLab) parts(t *testing.T) {
 	from := func(start, end int) reply {
 		return upload(t, url, token, content[start:end], fmt.Sprintf("Content-Range: bytes %d-%d/%d", start, end-1, size))
 	}
-	upload(t, l.cheap.uploadURL(ticket), token, strings.Repeat("a wrong file", mib/6)).is(400)
-	upload(t, url, token, content[:100]).is(400, "Upload-Offset: 100").mentions("kept")
+	upload(t, url, token, content[:100]).is(400, "Upload-Offset: 0").mentions("the commitment stands")
+	startUpload(t, url, token, io.MultiReader(strings.NewReader(content[:100])))().is(400, "Upload-Offset: 100").mentions("kept")
 	from(200, 300).is(416, "Upload-Offset: 100")
 	from(50, 300).is(202, "Upload-Offset: 300")
 	displaced := startUpload(t, url, token, stalled(t, content[300:mib]), "Upload-Offset: 300")
@@ -332,7 +347,7 @@ func (l *uploadLab) parts(t *testing.T) {
 	displaced().is(409)
 	ask(t, "HEAD "+url, "Authorization: bearer  \""+token+"\"").is(200, "Upload-Offset: "+strconv.Itoa(mib+7))
 
-	// The client goes on at the dearer holder, whose part is of the right file.
+	// The client goes on at the dearer holder, which has a part.
 	remote, err := client.OpenRemote(l.gate.url, l.user.Home)
 	ok(t, err)
 	defer remote.Close()
@@ -346,6 +361,73 @@ func (l *uploadLab) parts(t *testing.T) {
 	if last := statement[len(statement)-1]; last.Occasion != "settlement" || last.Bytes != size+50 || last.Paid != 3*last.Bytes-ticket.Quote.Fee.Bandwidth {
 		t.Errorf("the settlement is %+v", last)
 	}
+}
+
+func (l *uploadLab) wrongParts(t *testing.T) {
+	path := newFile(t, 11, 100_000)
+	content, ticket := contentOf(t, path), l.commit(t, path)
+	wrongStart := func() {
+		upload(t, ticket.URL, ticket.Token, content[:500]+"older", "Upload-Offset: 0").is(202)
+	}
+	rest := func() reply { return upload(t, ticket.URL, ticket.Token, content[505:], "Upload-Offset: 505") }
+	wrongStart()
+	rest().is(503, "Upload-Offset: 0").mentions("from the start")
+	wrongStart()
+	rest().is(422).mentions("no refund")
+
+	ticket = l.commit(t, path)
+	for range 5 {
+		upload(t, ticket.URL, ticket.Token, content[:99_999], "Upload-Offset: 0").is(202)
+	}
+	upload(t, ticket.URL, ticket.Token, "x", "Upload-Offset: 0").is(403).mentions("put it anew")
+	must(t, l.member, "rm", ticket.CID)
+
+	// The client starts over by itself, also if an earlier token has been excused.
+	ticket = l.commit(t, path)
+	wrongStart()
+	rest().is(503)
+	wrongStart()
+	if file := result[client.File](t, l.user, l.put(path)...); file.SHA1 != sha1Of(content) {
+		t.Errorf("put onto a wrong part gave %+v", file)
+	}
+}
+
+func (l *uploadLab) partsOfCAR(t *testing.T) {
+	dir := folderOf(t, "a", contentOf(t, newFile(t, 12, 2000)))
+	car, ticket := l.carOf(t, dir), l.commit(t, dir)
+	url, token := ticket.URL, ticket.Token
+	upload(t, url, token, "").is(400, "Upload-Offset: 0")
+	upload(t, url, token, "\x02no CAR file").is(400, "Upload-Offset: 0").mentions("the commitment stands")
+	upload(t, url, token, car[:20]).is(400, "Upload-Offset: 20").mentions("kept")
+	const lastSection = 2 + 36 + 2000 // its length, CID and block
+	upload(t, url, token, car[:len(car)-lastSection], "Upload-Offset: 0").is(202)
+	upload(t, url, token, car[:1000], "Content-Range: bytes 0-999/*").is(202, "Upload-Offset: 1000")
+	upload(t, url, token, car[1000:], "Upload-Offset: 1000").is(200)
+
+	// The part of a longer CAR file seems to lack its end, whatever the client adds.
+	dir = folderOf(t, "a", "shorter")
+	ticket = l.commit(t, dir)
+	upload(t, ticket.URL, ticket.Token, car[:1000]).is(400).mentions("kept")
+	must(t, l.user, l.put(dir)...)
+}
+
+func (l *uploadLab) channelList(t *testing.T) {
+	const content = "on the channel's list"
+	known, unknown := folderOf(t, "known", content), folderOf(t, "unknown", content)
+	must(t, l.user, l.put(known)...)
+	must(t, l.dear.Node, "blacklist", "add", "--channel-wide", sha1Of(content))
+	before := l.credit(t).Balance
+	fails(t, l.user, 5, "channel's blacklist", l.put(known)...)
+	if after := l.credit(t).Balance; after != before {
+		t.Errorf("a tree that is known to be listed cost %d", before-after)
+	}
+	o := l.user.Run(t.Context(), nil, l.put(unknown)...)
+	if o.Code != 5 || !strings.Contains(o.Stderr, "paid") || !strings.Contains(o.Stderr, "surety rm") || strings.Contains(o.Stderr, "trying") {
+		t.Errorf("an unknown tree gave %+v", o)
+	}
+	// The cheap provider now knows the tree, and refuses it unread.
+	ticket := l.commit(t, unknown)
+	upload(t, ticket.URL, ticket.Token, "").is(451, "Upload-Blacklist: channel").mentions("no provider")
 }
 
 func (l *uploadLab) throughNoHolder(t *testing.T) {
