@@ -43,7 +43,7 @@ func (p *play) draw(f scenario.Fault, skewed map[string]bool, random *rand.Rand)
 		case scenario.Unbonded, scenario.Fork, scenario.Flood:
 			next.Nodes, next.Rate = take(&extras), 500
 			next.With = pick([]string{scenario.Garbage, scenario.Refused, scenario.Valid})[0]
-		case scenario.Discard, scenario.Destroy, scenario.Drain:
+		case scenario.Discard, scenario.Destroy, scenario.Drain, scenario.Overcharge:
 			next.Nodes = take(&unlucky)
 		case scenario.Rot:
 			next.Nodes, next.Count = pick(honest), 1+random.IntN(3)
@@ -70,7 +70,7 @@ func (p *play) draw(f scenario.Fault, skewed map[string]bool, random *rand.Rand)
 			next.Role = pick([]string{"member", "provider"})[0]
 		case scenario.Reassign:
 			next.Count = 1 + random.IntN(4)
-		case scenario.Overcharge, scenario.Random:
+		case scenario.Random:
 		}
 		if len(next.Nodes) > 0 || next.Kind == scenario.Join && !once[next.Kind] || next.Kind == scenario.Reassign && len(honest) >= 4 {
 			drawn, once[next.Kind] = append(drawn, next), true

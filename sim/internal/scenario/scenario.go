@@ -82,7 +82,7 @@ const (
 )
 
 // Drawable is every kind that a random fault can turn into.
-var Drawable = []Kind{Lie, Frame, Unbonded, Discard, Rot, Stop, Crash, Destroy, Join, Drain, Partition, Degrade, Reassign, Rollback, Fork, Flood, Skew}
+var Drawable = []Kind{Lie, Frame, Unbonded, Discard, Rot, Stop, Crash, Destroy, Join, Drain, Partition, Degrade, Reassign, Rollback, Fork, Flood, Skew, Overcharge}
 
 // Fault is one thing that goes wrong. Its kind decides which fields count.
 type Fault struct {
