@@ -13,9 +13,11 @@ import (
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
+	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/stream"
 	"github.com/surety-store/surety/sim/internal/cluster"
+	"github.com/surety-store/surety/sim/internal/data"
 )
 
 const (
@@ -23,6 +25,8 @@ const (
 	outrageous = 1e18
 	// billEvery spaces a cheat's bills.
 	billEvery = 250 * time.Millisecond
+	// dawdleFor is how long an upload that is never sent waits for the cheat.
+	dawdleFor = 5 * time.Second
 	// billedDays is how far back it makes up downloads.
 	billedDays = 3
 	// uploadCap is the default cap, in times the bandwidth's expected cost, less what is paid in advance.
@@ -79,7 +83,7 @@ func (a *act) overcharge(ctx context.Context) (string, error) {
 		if _, broke := errors.AsType[breach](err); err == nil || broke {
 			return nil
 		}
-		return errors.Join(err, a.probe(ctx))
+		return errors.Join(err, c.dawdle(ctx))
 	})
 	stop()
 	if work.Wait(); short != nil {
@@ -88,7 +92,36 @@ func (a *act) overcharge(ctx context.Context) (string, error) {
 	return c.judge(ctx)
 }
 
-// settleAll accepts each new commitment at once, before its real liaison can, and claims no end of bytes for it.
+// dawdle has a member commit to an upload, send nothing, and remove it once it is
+// accepted. The cheat may lose every race with a real liaison, but not this one.
+func (c *cheat) dawdle(ctx context.Context) error {
+	p := c.payers[c.random.IntN(len(c.payers))]
+	o, err := cas.Describe(ctx, data.Reader(c.Seed, fmt.Sprint("unsent-", c.random.Uint64()), c.Workload.MinSize), nil)
+	if err != nil {
+		return err
+	}
+	return p.node.WithLedger(ctx, func(ctx context.Context, ledger *chain.Chain) error {
+		token := &bond.TokenTerms{Hash: bond.NewToken(p.account).Hash(), Expires: bond.TimeOf(ledger.Head().Time.Std().Add(time.Hour))}
+		if err := ledger.Submit(ctx, p.node.Keys.Account, bond.Commit{Items: []bond.Item{{Object: o}}, Token: token}); err != nil {
+			return err
+		}
+		waiting, cancel := context.WithTimeout(ctx, dawdleFor)
+		defer cancel()
+		var upload bond.Commitment
+		_ = insist(waiting, func() error { // if the cheat has missed it, there is another
+			if all, _ := ledger.View().ByCID(o.CID); len(all) > 0 {
+				upload = all[0]
+			}
+			if upload.Pending() {
+				return errors.New("it is pending")
+			}
+			return nil
+		})
+		return ledger.Submit(ctx, p.node.Keys.Account, bond.Delete{Objects: bond.Select(upload.Serial)})
+	})
+}
+
+// settleAll accepts each new commitment at once, to beat its real liaison, and claims no end of bytes for it.
 func (c *cheat) settleAll(ctx context.Context, ledger *chain.Chain) error {
 	var claims sync.WaitGroup
 	defer claims.Wait()
