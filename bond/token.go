@@ -84,7 +84,7 @@ func (l *ledger) grant(a Account, t TokenTerms, upload Serial) error {
 	if _, taken := get[Grant](l.state, k); taken {
 		return fault.Refused.Errorf("this token is in use already: make a new one")
 	}
-	if t.Expires <= l.block.Time {
+	if t.Expires.add(ledgerLag) <= l.block.Time { // a brief one may end on its way into a block
 		return fault.Refused.Errorf("the token would expire at %s, and the ledger's time is %s: check this machine's clock", t.Expires.text(), l.block.Time.text())
 	}
 	put(l, k, Grant{upload, t.Expires})

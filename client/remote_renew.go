@@ -5,7 +5,12 @@ import (
 	"errors"
 	"net/http"
 	"time"
+
+	"github.com/surety-store/surety/internal/wait"
 )
+
+// renewalPoll is how often an upload whose renewal is due is looked at, until it has sent something.
+const renewalPoll = 100 * time.Millisecond
 
 var errRenew = errors.New("the token is due for renewal")
 
@@ -18,13 +23,15 @@ func (u *remoteUpload) sendRenewing(ctx context.Context, t Ticket) (File, error)
 		before := u.sent.Load()
 		moved := func() bool { return u.sent.Load() > before }
 		sending, stop := context.WithCancelCause(ctx)
-		timer := time.AfterFunc(min(t.Expires.Sub(u.ledger.clock()), u.terms.MaxLife())*2/3, func() {
-			if moved() {
-				stop(errRenew)
+		life := min(t.Expires.Sub(u.ledger.clock()), u.terms.MaxLife())
+		go func() {
+			for pause := life * 2 / 3; wait.Sleep(sending, pause) == nil; pause = renewalPoll {
+				if moved() {
+					stop(errRenew)
+				}
 			}
-		})
+		}()
 		file, err := u.send(sending, t.Token, begun)
-		timer.Stop()
 		stop(nil)
 		due := errors.Is(err, context.Canceled) && errors.Is(context.Cause(sending), errRenew)
 		// A token is rounded up to a second, by which its commitment may end sooner.

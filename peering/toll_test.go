@@ -2,6 +2,7 @@ package peering
 
 import (
 	"testing"
+	"time"
 
 	"github.com/ipfs/boxo/bitswap/message"
 	pb "github.com/ipfs/boxo/bitswap/message/pb"
@@ -49,6 +50,8 @@ func TestTolls(t *testing.T) {
 	}
 	defer bitswap.Serve(owner.host, func() []bitswap.Lender { return []bitswap.Lender{owner.Lender()} }).Close()
 
+	member.syncWith(owner)
+	awaitLongDay()
 	member.mustGet(names[0], data[0])
 	if !reader.want(owner, names[1].CID)() || reader.want(owner, names[2].CID)() {
 		t.Fatal("a registered reader does not share its member's allowance")
@@ -78,5 +81,13 @@ func TestTolls(t *testing.T) {
 		t.Fatal("a registered reader was refused within its allowance")
 	} else if _, heard := stranger.heard.Load(names[4].CID); heard {
 		t.Fatal("a stranger was not held to the limit")
+	}
+}
+
+// awaitLongDay keeps a test of the daily allowance from running across midnight.
+func awaitLongDay() {
+	const day = 24 * time.Hour
+	if left := time.Until(time.Now().Truncate(day).Add(day)); left < 2*time.Minute {
+		time.Sleep(left + time.Second)
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -138,6 +139,7 @@ func (l *testLedger) credit() bond.Credit {
 func (l *testLedger) settlesAt(credit bond.Credit, bills int) {
 	l.t.Helper()
 	time.Sleep(time.Minute)
+	synctest.Wait() // for the round of bills that is due at this instant
 	got := l.credit()
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
@@ -113,14 +114,14 @@ func (n *Node) awaitLeaving(ctx context.Context, c *channel, observe Observer) (
 		case d.State == staying:
 			return d, errors.New("the drain was cancelled, and this node stays a provider")
 		case movedAt.IsZero():
-			observe.notice("draining: %d objects are to be handed over; the node goes on with that if you stop waiting", d.Objects)
+			observe.notice("draining: %s to hand over; the node goes on with that if you stop waiting", english.Plural(int(d.Objects), "object", ""))
 			movedAt = time.Now()
 		case d.Objects != last:
 			movedAt = time.Now()
 		case time.Since(movedAt) > stalledAfter:
 			if why := n.drainObstacle(ctx, c); why.Error() != told {
 				told = why.Error()
-				observe.notice("waiting, with %d objects left: %s", d.Objects, told)
+				observe.notice("waiting, with %s left: %s", english.Plural(int(d.Objects), "object", ""), told)
 			}
 			movedAt = time.Now()
 		}

@@ -24,7 +24,9 @@ const (
 	// TotalHeader gives the length of a whole upload.
 	TotalHeader = "Upload-Length"
 	// ListHeader is ChannelList in a 451 that every provider of the channel would give.
-	ListHeader, ChannelList = "Upload-Blacklist", "channel"
+	ListHeader = "Upload-Blacklist"
+	// ChannelList is that header's one value.
+	ChannelList = "channel"
 	// AsCAR is the query of an upload whose bytes are a CAR file. A tree's always are.
 	AsCAR = "?format=car"
 

@@ -18,10 +18,12 @@ type spending struct {
 	t    *testing.T
 	n    *proc.Node
 	seen int
+	// anyOrder is for a removal that a slow liaison's settlement may follow.
+	anyOrder bool
 }
 
 func watchSpending(t *testing.T, n *proc.Node) *spending {
-	return &spending{t, n, len(result[client.Credit](t, n, "credit").Statement)}
+	return &spending{t: t, n: n, seen: len(result[client.Credit](t, n, "credit").Statement)}
 }
 
 // was waits for so many more items, and returns the last.
@@ -35,6 +37,10 @@ func (s *spending) was(want ...string) (last client.Item) {
 	var got []string
 	for _, it := range c.Statement[s.seen:] {
 		got = append(got, fmt.Sprintf("%s %s %+d", it.Occasion, it.For, int64(it.Received-it.Paid)))
+	}
+	if s.anyOrder {
+		slices.Sort(got)
+		slices.Sort(want)
 	}
 	if last, s.seen = c.Statement[len(c.Statement)-1], len(c.Statement); !slices.Equal(got, want) || last.Balance != c.Balance {
 		s.t.Fatalf("with a balance of %d, the statement goes on with %q, not %q", c.Balance, got, want)
@@ -106,6 +112,7 @@ func TestBills(t *testing.T) {
 	must(t, user, "publish", newFile(t, 3, 1e6), "site:/data")
 	paid := slices.Concat([]string{"bond bond -1000000000", "bag transaction -1000", "bag deposit -10000"}, commitment(5e6, 0))
 	bill.was(append(paid, "settlement reward +1000000")...)
+	bill.anyOrder = true
 	must(t, user, "publish", newFile(t, 4, 1e6), "site:/data")
 	bill.was(append(commitment(5e6, 0), "settlement reward +1000000", "removal deposit +1000", "removal disk +5000000")...)
 

@@ -33,6 +33,7 @@ func TestBlacklists(t *testing.T) {
 	saved := filepath.Join(tempDir(t), "names.txt")
 	ok(t, os.WriteFile(saved, []byte("\ufeff\r\n "+strings.ToUpper(bad.SHA1)+" \r\n"), 0o600))
 	must(t, d.Node, "blacklist", "add", "--from", saved, "--reason", "order 7\n<b>")
+	must(t, p, "blacklist") // the holder screens the tree, once it has caught up
 	for _, url := range ways {
 		ask(t, url, "If-None-Match: *").is(forbidden, "Cache-Control: no-store")
 	}
@@ -42,6 +43,7 @@ func TestBlacklists(t *testing.T) {
 	fails(t, d.Node, 5, "blacklist", "cat", tree.URI+"/bad.txt")
 	must(t, p, "cat", tree.URI+"/bad.txt")
 	must(t, d.Node, "blacklist", "add", "/ipfs/"+tree.CID+"/sub")
+	must(t, p, "blacklist")
 	ask(t, top+"/sub/deep.txt").is(forbidden)
 	must(t, d.Node, "blacklist", "rm", bad.SHA1, "/ipfs/"+tree.CID+"/sub")
 	ask(t, ways[0]).says("contraband")

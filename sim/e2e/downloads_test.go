@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
@@ -47,6 +48,9 @@ func (s *shop) bills(t *testing.T) {
 	must(t, member, "bond", "post", fmt.Sprint(s.credit(t)))
 	link := result[client.Link](t, member, "link", s.file.URI)
 
+	s.credit(t) // which has the provider catch up
+	awaitLongDay()
+
 	// One allowance serves every protocol, and takes no credit.
 	must(t, member, "cat", s.file.URI)
 	ask(t, s.provider.url+s.route, bearer).is(402, uncached).mentions(fmt.Sprintf("lacks %d credit", mib))
@@ -67,6 +71,7 @@ func (s *shop) bills(t *testing.T) {
 
 	must(t, provider, "credit", "issue", member.ID, "1e9")
 	must(t, member, "credit", "cap", "1000")
+	s.credit(t)
 	ask(t, s.provider.url+s.route, bearer, "Range: bytes=0-599").is(402).mentions("cap is 200 too low")
 	fails(t, member, 5, "credit cap", "get", s.file.URI)
 	must(t, member, "credit", "cap", "1e9")
@@ -114,4 +119,12 @@ func (s *shop) tokens(t *testing.T) {
 	ask(t, g.url+s.route, foreign).is(401).mentions("not this channel's")
 	ask(t, "HEAD "+g.url+s.route, foreign).is(401)
 	ask(t, s.member.url+s.route, foreign).is(401)
+}
+
+// awaitLongDay keeps a test of the daily allowance from running across midnight.
+func awaitLongDay() {
+	const day = 24 * time.Hour
+	if left := time.Until(time.Now().Truncate(day).Add(day)); left < 2*time.Minute {
+		time.Sleep(left + time.Second)
+	}
 }

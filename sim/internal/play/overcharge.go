@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/dustin/go-humanize/english"
+	"github.com/ipfs/go-cid"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
@@ -37,17 +37,14 @@ const (
 type cheat struct {
 	*act
 	account bond.Account
-	payers []*payer
-
-	mu sync.Mutex // of each payer's uploaded
+	payers  []*payer
 }
 
 // payer is a member, with what it has agreed to.
 type payer struct {
-	node     *cluster.Node
-	account  bond.Account
-	cap      uint64
-	uploaded uint64 // bytes of the uploads that the cheat has tried to settle
+	node    *cluster.Node
+	account bond.Account
+	cap     uint64
 }
 
 // loot is what a provider's bills have cost one account.
@@ -127,14 +124,9 @@ func (c *cheat) settleAll(ctx context.Context, ledger *chain.Chain) error {
 	defer claims.Wait()
 	for update := range ledger.Watch(ctx) {
 		for _, e := range update.Events {
-			upload, err := ledger.View().BySerial(e.Serial)
-			i := slices.IndexFunc(c.payers, func(v *payer) bool { return v.account == upload.Payer })
-			if e.Kind != bond.Committed || err != nil || i < 0 {
+			if e.Kind != bond.Committed {
 				continue
 			}
-			c.mu.Lock()
-			c.payers[i].uploaded += uint64(max(upload.Object.Size, upload.Object.DAGSize))
-			c.mu.Unlock()
 			claim := bond.Accept{Node: c.node.ID, Copies: []bond.Copy{{Serial: e.Serial, CID: e.CID}}, Receipts: []bond.Receipt{{Serial: e.Serial, Bytes: outrageous}}}
 			claims.Go(func() {
 				for range 2 {
@@ -173,15 +165,9 @@ func (c *cheat) judge(ctx context.Context) (string, error) {
 		var uploads, settled, downloads uint64
 		var short error
 		for _, v := range c.payers {
-			took, err := c.lootOf(view, v.account)
+			took, err := c.lootOf(view, v, uint64(channel.Settings.Prices.Upload))
 			if err != nil {
 				return "", err
-			}
-			c.mu.Lock()
-			agreed := uploadCap * uint64(channel.Settings.Prices.Upload) * v.uploaded
-			c.mu.Unlock()
-			if took.uploads > agreed {
-				return "", breach(fmt.Sprintf("%s charged %s %d more for uploads, whose caps allow %d", c.name(), v.node.Name, took.uploads, agreed))
 			}
 			var most uint64
 			for _, amount := range took.byDay {
@@ -204,20 +190,32 @@ func (c *cheat) judge(ctx context.Context) (string, error) {
 	})
 }
 
-func (c *cheat) lootOf(view bond.View, account bond.Account) (loot, error) {
-	took := loot{byDay: map[bond.Day]uint64{}}
-	for e, err := range view.Statement(account, 0) {
+// lootOf reads a statement, and holds each settlement against the size that was committed.
+func (c *cheat) lootOf(view bond.View, p *payer, rate uint64) (loot, error) {
+	took, sizes := loot{byDay: map[bond.Day]uint64{}}, map[cid.Cid]uint64{}
+	var largest uint64
+	for e, err := range view.Statement(p.account, 0) {
 		if err != nil {
 			return took, err
-		} else if e.Provider != c.account {
-			continue
+		} else if e.Occasion == bond.OnCommitment {
+			sizes[e.CID], largest = e.Bytes, max(largest, e.Bytes)
 		}
+		var paid uint64
 		for _, line := range e.Lines {
-			if e.Occasion == bond.OnDownload {
-				took.byDay[bond.DayOf(e.Time)] += uint64(line.Paid)
-			} else if line.Paid > 0 {
-				took.uploads, took.settled = took.uploads+uint64(line.Paid), took.settled+uint64(e.Objects)
-			}
+			paid += uint64(line.Paid)
+		}
+		size := sizes[e.CID]
+		if e.Objects > 1 { // settlements of one block share an entry
+			size = largest * uint64(e.Objects)
+		}
+		switch agreed := uploadCap * rate * size; {
+		case e.Provider != c.account || paid == 0:
+		case e.Occasion == bond.OnDownload:
+			took.byDay[bond.DayOf(e.Time)] += paid
+		case paid > agreed:
+			return took, breach(fmt.Sprintf("%s charged %s %d more for an upload whose cap allows %d", c.name(), p.node.Name, paid, agreed))
+		default:
+			took.uploads, took.settled = took.uploads+paid, took.settled+uint64(e.Objects)
 		}
 	}
 	return took, nil
