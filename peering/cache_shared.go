@@ -78,7 +78,7 @@ func (s *Service) cacheOne(ctx context.Context, id cid.Cid) error {
 	if _, cached := s.cache.touch(cacheName{file: id}); cached {
 		return nil
 	}
-	return s.follow(ctx, cas.Name{CID: id}, func(l lead, src cas.Source) error {
+	return s.follow(ctx, cas.Name{CID: id}, onceTrue(func() bool { return s.wanted.has(id) }), func(l lead, src cas.Source) error {
 		if l.claimed == nil {
 			return nil // it is in a bag
 		}

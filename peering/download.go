@@ -106,7 +106,7 @@ func wholeOf(o cas.Object) cas.Place {
 
 // follow calls use with each lead for name in turn, and a source of its
 // blocks, until one is good. The lead's place is at the end of name's path.
-func (s *Service) follow(ctx context.Context, name cas.Name, use func(lead, cas.Source) error) error {
+func (s *Service) follow(ctx context.Context, name cas.Name, awaited func() bool, use func(lead, cas.Source) error) error {
 	if err := s.ledger.Permits(ctx, bond.RequestFiles); err != nil {
 		return err
 	}
@@ -121,7 +121,7 @@ func (s *Service) follow(ctx context.Context, name cas.Name, use func(lead, cas.
 		if err != nil {
 			return cmp.Or(lastErr, err)
 		}
-		session := s.newSession(ctx, name.String(), s.sourcesOf(base, l), nil)
+		session := s.paced(ctx, s.newSession(ctx, name.String(), s.sourcesOf(base, l), nil), l.place.Root.DAGSize, awaited)
 		asked, reached := l.place, len(name.Path) == 0
 		err = descend(ctx, session, l, name.Path, func(l lead, src cas.Source) error {
 			asked, reached = l.place, true
@@ -192,7 +192,7 @@ func descend(ctx context.Context, src cas.Source, l lead, path []string, use fun
 // Get brings name into the store and returns its place there. It resumes what
 // an earlier call left, and mends a damaged copy.
 func (s *Service) Get(ctx context.Context, name cas.Name, progress cas.Progress) (place cas.Place, err error) {
-	err = s.follow(ctx, name, func(l lead, src cas.Source) error {
+	err = s.follow(ctx, name, byUser, func(l lead, src cas.Source) error {
 		if place, err = s.fetch(ctx, name, l, src, progress); err == nil {
 			s.suggestCaching(l)
 		}
@@ -202,6 +202,7 @@ func (s *Service) Get(ctx context.Context, name cas.Name, progress cas.Progress)
 }
 
 func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Source, progress cas.Progress) (cas.Place, error) {
+	s.wanted.note(l.place.CID) // this waits for a copy of it that is under way
 	label := name.Label
 	if len(name.Path) > 0 {
 		label = name.Path[len(name.Path)-1]
@@ -273,7 +274,7 @@ func (s *Service) fetchOfGraph(ctx context.Context, src cas.Source, p cas.Place,
 // whole first.
 func (s *Service) Open(ctx context.Context, name cas.Name, use func(cas.Place, cas.Source) error) error {
 	var fetched cas.Place
-	err := s.follow(ctx, name, func(l lead, src cas.Source) (err error) {
+	err := s.follow(ctx, name, byUser, func(l lead, src cas.Source) (err error) {
 		if l.proven {
 			err = use(l.place, src)
 		} else {
@@ -298,7 +299,7 @@ func (s *Service) Open(ctx context.Context, name cas.Name, use func(cas.Place, c
 // Stat returns name's place without fetching it. For a SHA-1 that is on no
 // ledger, that is a peer's word.
 func (s *Service) Stat(ctx context.Context, name cas.Name) (place cas.Place, err error) {
-	err = s.follow(ctx, name, func(l lead, _ cas.Source) error {
+	err = s.follow(ctx, name, byUser, func(l lead, _ cas.Source) error {
 		place = l.place
 		return nil
 	})
@@ -307,7 +308,7 @@ func (s *Service) Stat(ctx context.Context, name cas.Name) (place cas.Place, err
 
 // Resolve returns the CID at the end of name's path. It reads only the folders on the way.
 func (s *Service) Resolve(ctx context.Context, name cas.Name) (id cid.Cid, err error) {
-	err = s.follow(ctx, cas.Name{CID: name.CID}, func(l lead, src cas.Source) error {
+	err = s.follow(ctx, cas.Name{CID: name.CID}, byUser, func(l lead, src cas.Source) error {
 		id, err = cas.Resolve(ctx, src, l.place.CID, name.Path)
 		return err
 	})

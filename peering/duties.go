@@ -24,6 +24,7 @@ type lane int
 
 const (
 	quickLane  lane = iota // decides what is due, and copies small objects from connected holders
+	pacedLane              // copies those that must wait for bandwidth, so that damage is still declared at once
 	bulkLane               // copies large ones from them
 	searchLane             // tries every peer that may have the object
 	lanes

@@ -152,6 +152,8 @@ func (s *Service) keepUpload(ctx context.Context, job *job, c bond.Commitment, k
 	if err := s.admitUpload(ctx, c); err != nil {
 		return err
 	}
+	s.wanted.note(c.Object.CID)
+	defer s.wanted.note(c.Object.CID) // for the holders that copy from here
 	// An upload is also how a user mends an object, so damage must be known first.
 	if s.stored(c) {
 		_ = s.store.Check(ctx, c.Object.CID, nil) // it marks what it finds

@@ -73,9 +73,10 @@ func (l lender) Lend(w io.Writer, p peer.ID, id cid.Cid, header func(size int) [
 		}
 		return false, nil
 	}
-	if l.tollFor(p)(context.TODO(), len(block.Bytes())) != nil {
+	paid, err := l.readerOf(p).Reserve(l.life, int64(len(block.Bytes())))
+	if err != nil {
 		block.Release()
 		return false, nil // Bitswap has no way to say why
 	}
-	return true, l.sendBlock(w, p, stored, block, header)
+	return true, l.sendBlock(w, p, stored, block, paid, header)
 }

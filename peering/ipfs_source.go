@@ -69,7 +69,7 @@ func (l ipfsLine) Close() {
 // It is Refused if the account's bond does not cover the peer as a source of it.
 func (s *Service) Measure(ctx context.Context, from bond.IPFSPeer, name cas.Name, progress cas.Progress) (cas.Object, error) {
 	src := source{peer: from.Peer, trial: new(addrInfoOf(from))}
-	session := s.newSession(ctx, name.String(), func(_ context.Context, add func(source)) { add(src) }, nil)
+	session := s.paced(ctx, s.newSession(ctx, name.String(), func(_ context.Context, add func(source)) { add(src) }, nil), 0, byUser)
 	object, err := s.measure(ctx, session, name, progress)
 	if starved := session.close(); err == nil || !starved || len(session.troubles) == 0 {
 		return object, err

@@ -46,7 +46,7 @@ func (s *Service) Find(ctx context.Context, name cas.Name, matches func(cas.Plac
 // Origin is a cas.Source of one object's blocks, which keeps its streams open
 // between requests. A block that no source has fails alone. Once no source is
 // left, every answer is a failure.
-type Origin struct{ session *session }
+type Origin struct{ session *pacedSession }
 
 // Origin starts to look for the sources of an object, until ctx ends or Close.
 func (s *Service) Origin(ctx context.Context, root cas.Object) *Origin {
@@ -58,9 +58,9 @@ func (s *Service) Origin(ctx context.Context, root cas.Object) *Origin {
 	}
 	n := s.newSession(ctx, name.String(), s.sourcesOf(name, lead{place: wholeOf(root), holders: holders}), nil)
 	n.mu.Lock()
-	defer n.mu.Unlock()
 	n.shared = true
-	return &Origin{n}
+	n.mu.Unlock()
+	return &Origin{s.paced(ctx, n, root.DAGSize, byUser)}
 }
 
 // Ask implements cas.Source.

@@ -175,7 +175,7 @@ func (s *Service) push(ctx context.Context, holder peer.ID, o offer, have func(i
 	if err := stream.Send(c, o); err != nil {
 		return err
 	}
-	v, err := s.serve(ctx, c, o.CID, func() error { return nil }, noToll, have) // the holder checks an upload
+	v, err := s.serve(ctx, c, o.CID, func() error { return nil }, s.uploadToll, have) // the holder checks an upload
 	if err != nil {
 		return err
 	}

@@ -153,6 +153,7 @@ func (s *Service) appendPart(ctx context.Context, a *arrival, p Part) (whole boo
 	if p.CAR {
 		length, expected = p.Length, object.DAGSize
 	}
+	p.Body = s.meter.Body(ctx, p.Body)
 	body := &partReader{Part: p, at: p.Offset, receipts: s.receipts}
 	_, err := io.CopyN(io.Discard, body, have-p.Offset) // a displaced Part may have brought more than the sender was told
 	if err == nil {

@@ -105,6 +105,7 @@ func (s *Service) noteEvents(ctx context.Context, events []bond.Event) {
 				s.duties.add(quickLane, e.CID)
 			}
 		case bond.Committed:
+			s.committed.note(e.CID)
 			// If the upload never comes, a bonded uploader can be pulled from.
 			if (bags.heldHere(e.Bag) || declines && s.isDue(ctx, bags, e)) && bags.view.MaySource(e.Node, 0) == nil {
 				s.duties.postpone(e.CID, errAwaitingUpload)

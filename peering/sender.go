@@ -14,6 +14,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/meter"
 	"github.com/surety-store/surety/internal/stream"
 )
 
@@ -73,7 +74,7 @@ func (s *Service) handleBlocks(ctx context.Context, c *stream.Conn) error {
 	}
 	c.Timeout = idleTimeout
 	s.cache.touch(cacheName{file: open.Root})
-	if _, err = s.serve(ctx, c, open.Root, s.guard(c.Peer), s.tollFor(c.Peer), nil); errors.Is(err, io.EOF) {
+	if _, err = s.serve(ctx, c, open.Root, s.guard(c.Peer), s.tollFor(c.Peer, open.Root), nil); errors.Is(err, io.EOF) {
 		return nil
 	}
 	return err
@@ -139,10 +140,11 @@ func (s *Service) serve(ctx context.Context, c *stream.Conn, root cid.Cid, guard
 		if reader != nil && refusal == nil {
 			block, missing = reader.Block(id)
 		}
+		var paid *meter.Parcel
 		if errors.Is(missing, fault.Unavailable) { // an outage is not a loss
 			refusal = fault.Unavailable.Errorf("it cannot reach its store now")
 		} else if missing == nil {
-			if refusal = pay(ctx, len(block.Bytes())); refusal != nil {
+			if paid, refusal = pay(ctx, len(block.Bytes())); refusal != nil {
 				block.Release()
 			}
 		}
@@ -152,7 +154,7 @@ func (s *Service) serve(ctx context.Context, c *stream.Conn, root cid.Cid, guard
 			return verdict{}, err
 		}
 		if missing == nil {
-			err = s.sendBlock(c.W, c.Peer, id, block, answerHeader)
+			err = s.sendBlock(c.W, c.Peer, id, block, paid, answerHeader)
 		} else {
 			err = c.W.WriteByte(answerMissing)
 		}
@@ -169,13 +171,14 @@ func (s *Service) serve(ctx context.Context, c *stream.Conn, root cid.Cid, guard
 func answerHeader(size int) []byte { return binary.AppendUvarint(nil, answerBlock+uint64(size)) }
 
 // sendBlock is where every block leaves for a peer, in any protocol.
-func (s *Service) sendBlock(w io.Writer, to peer.ID, id cid.Cid, block cas.Block, header func(size int) []byte) error {
+func (s *Service) sendBlock(w io.Writer, to peer.ID, id cid.Cid, block cas.Block, paid *meter.Parcel, header func(size int) []byte) error {
 	defer block.Release()
+	defer paid.Close()
 	data := block.Bytes()
 	if _, err := w.Write(header(len(data))); err != nil {
 		return err
 	}
-	return s.sender.Send(w, to, id, data)
+	return s.sender.Send(paid.To(w), to, id, data)
 }
 
 // receiveBlock reads the answer to a request for id. The error is NotFound if

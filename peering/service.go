@@ -58,7 +58,8 @@ type Service struct {
 	key     ed25519.PrivateKey
 	sender  Sender
 	meter   *meter.Meter
-	stop    context.CancelFunc // ends the sender's waits for bandwidth
+	life    context.Context // of Bitswap's waits for bandwidth
+	stop    context.CancelFunc
 	server  *stream.Server
 	log     *slog.Logger
 	self    peer.ID
@@ -84,6 +85,9 @@ type Service struct {
 	reports  sync.Map     // the charges whose transactions are under way
 	visits   sync.Map     // a semaphore for each IPFS peer that was dialled
 	vouched  sync.Map     // suspended providers that have passed this node's audits, with their strikes
+	// wanted is what was lately uploaded to this node, or asked for by its user.
+	// committed is what the ledger has lately announced.
+	wanted, committed fresh
 	// lookAgain asks for a pass once the removals are done.
 	lookAgain atomic.Bool
 	// uncovered is the largest share that the bond was last found not to cover.
@@ -120,8 +124,8 @@ func New(c Config) *Service {
 	if c.WrapSender != nil {
 		s.sender = c.WrapSender(s.sender)
 	}
-	life, stop := context.WithCancel(context.Background())
-	s.sender, s.stop = meteredSender{s.sender, s, life}, stop
+	s.life, s.stop = context.WithCancel(context.Background())
+	s.wanted, s.committed = newFresh(), newFresh()
 	return s
 }
 

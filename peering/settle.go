@@ -99,7 +99,7 @@ func (s *Service) stored(c bond.Commitment) bool {
 func (s *Service) Mend(id cid.Cid) { s.duties.add(quickLane, id) }
 
 func (s *Service) startWorkers() {
-	for l, workers := range [lanes]int{quickLane: 32, bulkLane: 3, searchLane: 3} {
+	for l, workers := range [lanes]int{quickLane: 32, pacedLane: 16, bulkLane: 3, searchLane: 3} {
 		for range workers {
 			s.server.Go(func(ctx context.Context) { s.work(ctx, lane(l)) })
 		}
@@ -192,6 +192,8 @@ func (s *Service) copy(ctx context.Context, l lane, job *job, c bond.Commitment)
 		return handOn(searchLane)
 	case l == quickLane && c.Object.DAGSize > smallObject:
 		return handOn(bulkLane)
+	case l == quickLane && s.meter.Paces(s.awaits(c)):
+		return handOn(pacedLane)
 	default:
 		if err = s.pull(ctx, job, c, only(c, near), nil); err != nil && !errors.Is(err, cas.ErrFull) && seenListed(err) == nil {
 			return handOn(searchLane)
@@ -298,9 +300,9 @@ func (s *Service) pull(ctx context.Context, job *job, c bond.Commitment, find fi
 	if uploader != nil {
 		uploader = new(sent.watch(*uploader))
 	}
-	session := s.newSession(ctx, want.CID.String(), func(ctx context.Context, add func(source)) {
+	session := s.paced(ctx, s.newSession(ctx, want.CID.String(), func(ctx context.Context, add func(source)) {
 		find(ctx, func(src source) { add(sent.watch(src)) })
-	}, uploader)
+	}, uploader), want.DAGSize, onceTrue(func() bool { return uploader != nil || s.awaits(c) }))
 	defer session.close()
 	_, err := s.store.Fetch(ctx, session, want.CID, cas.FetchOptions{
 		Hold:       s.hold(cas.Owed, c.Label),

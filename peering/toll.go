@@ -2,7 +2,6 @@ package peering
 
 import (
 	"context"
-	"io"
 	"sync"
 
 	"github.com/ipfs/go-cid"
@@ -12,18 +11,39 @@ import (
 	"github.com/surety-store/surety/internal/meter"
 )
 
-// maxReaders bounds the peers whose accounts are remembered.
-const maxReaders = 4096
+const (
+	// maxReaders bounds the peers whose accounts are remembered.
+	maxReaders = 4096
+	// headBytes of a holder's stream neither yield nor make repair yield. An audit is over by then.
+	headBytes = 4 << 20
+)
 
 // toll is called before a block of that size is announced to a reader, while
 // its error can still be the answer. The bytes are counted as they leave.
-type toll func(ctx context.Context, size int) error
+type toll func(ctx context.Context, size int) (*meter.Parcel, error)
 
-func noToll(context.Context, int) error { return nil }
+// uploadToll is the toll of a holder that takes this node's upload.
+func (s *Service) uploadToll(ctx context.Context, size int) (*meter.Parcel, error) {
+	return s.meter.Awaited().Reserve(ctx, int64(size))
+}
 
-// tollFor returns the toll of a member's node or an IPFS client.
-func (s *Service) tollFor(p peer.ID) toll {
-	return func(ctx context.Context, size int) error { return s.readerOf(p).Affords(ctx, int64(size)) }
+// tollFor returns the toll of one stream on which a member's node reads from root.
+// No peer says what it reads for, or a liar could choose whom to lie to.
+func (s *Service) tollFor(p peer.ID, root cid.Cid) toll {
+	uploaded, sent := s.wanted.has(root), int64(0)
+	purpose := sync.OnceValue(func() meter.Reader {
+		if !uploaded && !s.wanted.has(root) && s.repairs(p, root) {
+			return s.meter.Repairer()
+		}
+		return s.meter.Awaited()
+	})
+	return func(ctx context.Context, size int) (*meter.Parcel, error) {
+		reader := s.readerOf(p)
+		if sent += int64(size); sent > headBytes && reader == s.meter.Holder() {
+			reader = purpose()
+		}
+		return reader.Reserve(ctx, int64(size))
+	}
 }
 
 // readers remembers what each peer reads as, for one block of the ledger.
@@ -61,22 +81,3 @@ func (s *Service) identify(view bond.View, p peer.ID) meter.Reader {
 	}
 	return s.meter.Anonymous()
 }
-
-// meteredSender counts the blocks of every protocol, and holds them to the node's bandwidth.
-type meteredSender struct {
-	next    Sender
-	service *Service
-	life    context.Context
-}
-
-func (m meteredSender) Send(w io.Writer, to peer.ID, id cid.Cid, data []byte) error {
-	return m.next.Send(meteredWriter{m.life, m.service.readerOf(to), w}, to, id, data)
-}
-
-type meteredWriter struct {
-	life   context.Context
-	reader meter.Reader
-	to     io.Writer
-}
-
-func (w meteredWriter) Write(p []byte) (int, error) { return w.reader.Write(w.life, w.to, p) }

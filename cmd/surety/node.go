@@ -96,6 +96,7 @@ func (a *app) runCommand() *cobra.Command {
 	var listen []string
 	var api, kacheryAPI, group string
 	var web gatewayFlags
+	var sendLimit, receiveLimit *home.Rate
 	var verbose bool
 	c := &cobra.Command{
 		Use:     "run",
@@ -118,6 +119,8 @@ func (a *app) runCommand() *cobra.Command {
 			o.Config.KacheryAPI = cmp.Or(kacheryAPI, o.Config.KacheryAPI)
 			o.Config.KacheryChannel = cmp.Or(a.channel, o.Config.KacheryChannel)
 			o.Config.Group = cmp.Or(group, o.Config.Group)
+			o.Config.SendLimit = *cmp.Or(sendLimit, &o.Config.SendLimit)
+			o.Config.ReceiveLimit = *cmp.Or(receiveLimit, &o.Config.ReceiveLimit)
 			web.apply(&o.Config, a.channel)
 			if verbose {
 				o.Log = logger(slog.LevelDebug)
@@ -140,6 +143,8 @@ func (a *app) runCommand() *cobra.Command {
 	c.Flags().StringArrayVar(&listen, "listen", nil, "a `MULTIADDR` for other nodes; repeatable; port 0 picks a free one (default: config.toml, port 4747 on TCP and QUIC)")
 	c.Flags().StringVar(&api, "api", "", "the `HOST:PORT` for commands (default: config.toml, a free port on loopback)")
 	web.addTo(c)
+	c.Flags().Var(given(&sendLimit, "SIZE", parseRate), "send-limit", "the most that the node sends each second, such as 50MB; 0 is no limit (default: config.toml, none)")
+	c.Flags().Var(given(&receiveLimit, "SIZE", parseRate), "receive-limit", "the most that the node receives each second; 0 is no limit (default: config.toml, none)")
 	c.Flags().StringVar(&kacheryAPI, "kachery-api", "", "serve kachery's daemon API at this `HOST:PORT`, on loopback; --channel says where its data goes (default: config.toml, off)")
 	c.Flags().StringVar(&group, "group", "", "let the Unix group with this `NAME` or number use the node and read its store (default: config.toml, none)")
 	c.Flags().BoolVar(&verbose, "verbose", false, "log in detail")

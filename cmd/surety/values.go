@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/home"
 	"github.com/surety-store/surety/internal/text"
 )
 
@@ -73,6 +74,11 @@ func (v givenValue[T]) Set(typed string) error {
 
 func (givenValue[T]) String() string { return "" }
 func (v givenValue[T]) Type() string { return v.kind }
+
+func parseRate(typed string) (r home.Rate, _ error) {
+	err := r.UnmarshalText([]byte(typed))
+	return r, err
+}
 
 func parseYesNo(typed string) (bool, error) {
 	switch strings.ToLower(text.Unwrap(typed)) {

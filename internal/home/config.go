@@ -48,13 +48,16 @@ gateway-cache = "10GiB"
 # The one channel that the gateway serves. Empty is all.
 gateway-channel = ""
 
-# The most that this node sends to readers each second, such as "50 MB". Empty is no limit.
-# Accounts and other holders come first.
+# The most that this node sends each second, to readers and in its own uploads, such as "50 MB".
+# Empty is no limit. Accounts and other holders come first.
 send-limit = ""
 
 # The same, for all readers with no account together. "auto" is 8 MB while an
 # account is reading, and no limit otherwise.
 anonymous-limit = "auto"
+
+# The most that this node receives each second, in downloads, uploads and repair.
+receive-limit = ""
 
 # Serve kachery's daemon API on loopback, such as at "127.0.0.1:20431".
 kachery-api = ""
@@ -93,6 +96,7 @@ type Config struct {
 
 	SendLimit      Rate     `toml:"send-limit"`
 	AnonymousLimit AutoRate `toml:"anonymous-limit"`
+	ReceiveLimit   Rate     `toml:"receive-limit"`
 
 	KacheryAPI     string `toml:"kachery-api"`
 	KacheryChannel string `toml:"kachery-channel"`
@@ -120,7 +124,7 @@ func (s *Size) UnmarshalText(typed []byte) (err error) {
 // minRate is a little over the rate below which a node takes its source for gone.
 const minRate = 16_000
 
-// Rate is a limit on the bytes sent each second. Zero is none.
+// Rate is a limit on the bytes moved each second. Zero is none.
 type Rate struct{ Size }
 
 // UnmarshalText reads a Size, and refuses one that no download would survive.

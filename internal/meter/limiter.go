@@ -34,14 +34,17 @@ const (
 type class uint8
 
 const (
-	holder class = iota
+	holder class = iota // nothing tells what it reads for
 	account
 	anonymous
+	awaited // a holder that reads for a user
+	repair  // a holder that makes a copy, for which no one waits
 )
 
 // Limits are in bytes a second. Zero is none.
 type Limits struct {
 	Send      int64 // for all readers together
+	Receive   int64 // for all blocks and uploads together
 	Anonymous int64 // for all that have no account
 	// Auto, in place of Anonymous, limits those only while an account is reading.
 	Auto bool
@@ -49,6 +52,7 @@ type Limits struct {
 
 // Limiter shares out the bandwidth of one node. Accounts and holders take turns
 // at it. Anonymous readers take turns at what those leave, or else at a floor.
+// Repair, in either direction, is held to a floor while users' transfers are under way.
 type Limiter struct {
 	limits Limits
 	turn   chan struct{} // held by the anonymous reader that is next; the others queue in order
@@ -57,6 +61,10 @@ type Limiter struct {
 	mu                    sync.Mutex
 	all, anonymous, floor pace
 	reading               time.Time // until when an account counts as reading
+	in                    pace
+	repairIn, repairOut   pace
+	used                  time.Time // until when a user's transfer counts as under way
+	intakes               map[*Intake]struct{}
 }
 
 // NewLimiter returns a Limiter, which runs nothing.
@@ -67,6 +75,7 @@ func NewLimiter(l Limits) *Limiter {
 	return &Limiter{
 		limits: l, turn: make(chan struct{}, 1),
 		all: pace{rate: l.Send}, anonymous: pace{rate: l.Anonymous}, floor: pace{rate: (l.Send + floorShare - 1) / floorShare},
+		in: pace{rate: l.Receive}, repairIn: repairFloor(l.Receive), repairOut: repairFloor(l.Send), intakes: map[*Intake]struct{}{},
 	}
 }
 
@@ -99,6 +108,8 @@ func pieceOf(size int64) int64 { return min(max(size, minPiece), maxPiece) }
 func (l *Limiter) wait(ctx context.Context, c class, size int64) (int64, error) {
 	if c == anonymous {
 		return l.waitBehind(ctx, size)
+	} else if c == repair {
+		return l.waitAside(ctx, size)
 	}
 	if l.limits.Send > 0 {
 		size = min(size, pieceOf(l.limits.Send/piecesPerSecond))
@@ -106,10 +117,13 @@ func (l *Limiter) wait(ctx context.Context, c class, size int64) (int64, error) 
 	l.mu.Lock()
 	now := time.Now()
 	if c == account {
-		l.reading = now.Add(min(later(l.reading, now).Sub(now)+timeFor(size, readingRate), linger))
+		l.reading = extend(l.reading, now, size)
 	}
 	l.all.book(now, size)
 	due := l.all.free
+	if c != holder {
+		l.use(now, due, size)
+	}
 	l.mu.Unlock()
 	return size, wait.Sleep(ctx, due.Sub(now))
 }
@@ -122,9 +136,13 @@ func (l *Limiter) capped(now time.Time) bool {
 // waitBehind is wait for an anonymous reader. It books nothing ahead, so no other reader queues behind it.
 func (l *Limiter) waitBehind(ctx context.Context, size int64) (int64, error) {
 	l.mu.Lock()
-	capped := l.capped(time.Now())
+	now := time.Now()
+	free := !l.capped(now) && l.limits.Send == 0
+	if free {
+		l.use(now, now, size)
+	}
 	l.mu.Unlock()
-	if !capped && l.limits.Send == 0 {
+	if free {
 		return size, nil
 	}
 	l.queued.Add(1)
@@ -166,6 +184,7 @@ func (l *Limiter) tryBehind(size int64) time.Duration {
 	if pause > 0 {
 		return pause
 	}
+	l.use(now, now, size)
 	if l.all.book(now, size); capped {
 		l.anonymous.book(now, size)
 	}

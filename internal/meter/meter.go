@@ -1,4 +1,4 @@
-// Package meter rations what a node sends to readers. A Meter counts the bytes
+// Package meter rations what a node sends and receives. A Meter counts the bytes
 // of each account on one channel, and bills those past the free allowance. A
 // Limiter shares the node's bandwidth out. docs/downloads.md has the rules.
 package meter

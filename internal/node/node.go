@@ -90,7 +90,8 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 		n.now = time.Now
 	}
 	n.limiter = meter.NewLimiter(meter.Limits{
-		Send: o.Config.SendLimit.Bytes, Anonymous: o.Config.AnonymousLimit.Bytes, Auto: o.Config.AnonymousLimit.Auto,
+		Send: o.Config.SendLimit.Bytes, Receive: o.Config.ReceiveLimit.Bytes,
+		Anonymous: o.Config.AnonymousLimit.Bytes, Auto: o.Config.AnonymousLimit.Auto,
 	})
 	if n.keys, err = h.Keys(); err != nil {
 		return nil, err
