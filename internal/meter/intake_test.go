@@ -47,7 +47,7 @@ func idling(f fetch) flow {
 }
 
 func TestReceivingAndRepair(t *testing.T) {
-	const period = 20 * time.Second
+	const period = 20100 * time.Millisecond // no piece is due at its very end
 	get, mend := taking(fetch{awaited: true}), taking(fetch{busy: true})
 	for name, c := range map[string]struct {
 		limits Limits

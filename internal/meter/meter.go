@@ -1,6 +1,6 @@
 // Package meter rations what a node sends and receives. A Meter counts the bytes
 // of each account on one channel, and bills those past the free allowance. A
-// Limiter shares the node's bandwidth out. docs/downloads.md has the rules.
+// Limiter shares the node's bandwidth out. docs/downloads.md and bandwidth.md have the rules.
 package meter
 
 import (
