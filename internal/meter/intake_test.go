@@ -24,7 +24,7 @@ type flow func(ctx context.Context, l *Limiter) int64
 const fastLink = 200 * mb
 
 func taking(f fetch) flow {
-	const block = 64 << 10
+	const block = 256 << 10
 	return func(ctx context.Context, l *Limiter) (total int64) {
 		in := l.intake(f)
 		defer in.Close()
