@@ -68,10 +68,8 @@ demo: bin/surety
 	bin/surety demo
 
 bench: bin/surety bin/tools/ipfs
-	@for peer in rsync nginx curl wrk; do command -v $$peer >/dev/null || { \
-		echo "make bench needs $$peer on the PATH: on Debian, 'apt-get install rsync nginx-light curl wrk'" >&2; \
-		exit 1; }; done
-	$(GO) run ./sim/bench -surety bin/surety -ipfs bin/tools/ipfs $(BENCH)
+	@sim/bench/install-peers
+	PATH="$$PATH:/usr/sbin:/sbin" $(GO) run ./sim/bench -surety bin/surety -ipfs bin/tools/ipfs $(BENCH)
 
 # Every scenario runs, also after one has failed.
 soak: bin/surety

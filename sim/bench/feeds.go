@@ -30,7 +30,7 @@ const (
 
 // benchFeeds times feeds on three holders, through the commands.
 func benchFeeds(ctx context.Context, o options, dir string) error {
-	s, err := startSurety(ctx, o.surety, dir)
+	s, err := startSurety(ctx, o.surety, dir, 3)
 	defer s.stop()
 	if err != nil {
 		return err
@@ -78,11 +78,7 @@ func benchFeeds(ctx context.Context, o options, dir string) error {
 }
 
 func feedResult(what, result, target string, met bool) {
-	verdict := "MISSED"
-	if met {
-		verdict = "met"
-	}
-	fmt.Printf("%-38s %-40s target %s: %s\n", what, result, target, verdict)
+	fmt.Printf("%-38s %-40s target %s: %s\n", what, result, target, metOrMissed(met))
 }
 
 // feedLines returns n lines of JSON, of entryBytes each without the line's end.
@@ -159,8 +155,4 @@ func (s *surety) tailTimes(ctx context.Context, feed string) (short, long time.D
 		}
 	}
 	return middle(times[0]), middle(times[1]), nil
-}
-
-func middle[T time.Duration | float64](values []T) T {
-	return slices.Sorted(slices.Values(values))[len(values)/2]
 }

@@ -19,7 +19,6 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/surety-store/surety/client"
-	"github.com/surety-store/surety/internal/port"
 	"github.com/surety-store/surety/internal/stream"
 	"github.com/surety-store/surety/sim/internal/data"
 	"github.com/surety-store/surety/sim/internal/ipfs"
@@ -143,27 +142,12 @@ func (b *webBench) startSurety(ctx context.Context) error {
 }
 
 func (b *webBench) startNginx(ctx context.Context) error {
-	free, err := port.Free()
-	if err != nil {
-		return err
+	n, err := startNginx(ctx, b.dir, b.source, allProcesses)
+	if n.Process != nil {
+		b.running = append(b.running, n.Process)
 	}
-	config := fmt.Sprintf(`daemon off; worker_processes auto; pid nginx.pid; events {}
-http { access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000;
-	client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
-	server { listen 127.0.0.1:%d; root source; } }`, free)
-	if os.Getuid() == 0 {
-		config = "user root; " + config
-	}
-	if err := os.WriteFile(filepath.Join(b.dir, "nginx.conf"), []byte(config), 0o600); err != nil {
-		return err
-	}
-	p, err := proc.Spawn(exec.CommandContext(context.WithoutCancel(ctx), "nginx", "-p", b.dir, "-c", "nginx.conf", "-e", "stderr"), filepath.Join(b.dir, "nginx.log"))
-	if err != nil {
-		return err
-	}
-	s := webServer{name: "nginx", url: fmt.Sprint("http://127.0.0.1:", free)}
-	b.running, b.servers = append(b.running, p), append(b.servers, s)
-	return p.Await(ctx, func() bool { return curl(ctx, "-I", s.url+"/large").Run() == nil })
+	b.servers = append(b.servers, webServer{name: "nginx", url: n.url})
+	return err
 }
 
 func (b *webBench) startKubo(ctx context.Context) error {
@@ -179,10 +163,6 @@ func (b *webBench) startKubo(ctx context.Context) error {
 	url, unknown := os.ReadFile(filepath.Join(k.Repo, "gateway"))
 	b.servers = append(b.servers, webServer{"Kubo", strings.TrimSpace(string(url)), "/ipfs/" + root, true})
 	return errors.Join(err, unknown)
-}
-
-func curl(ctx context.Context, args ...string) *exec.Cmd {
-	return exec.CommandContext(ctx, "curl", append([]string{"--noproxy", "*", "-fsS"}, args...)...)
 }
 
 // warm reads everything once, and compares it with the source.

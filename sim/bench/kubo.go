@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -12,25 +11,28 @@ import (
 	"github.com/surety-store/surety/sim/internal/ipfs"
 )
 
-// kubo is five daemons: one that adds, three that pin, and one that reads.
-type kubo struct{ nodes []*ipfs.Node }
+// kubo is a daemon that adds, one that reads, and perhaps some that hold copies.
+// Its steps concern what was added last.
+type kubo struct {
+	nodes         []*ipfs.Node
+	adder, reader *ipfs.Node
+	holders       []*ipfs.Node
+	cid           string
+}
 
-func startKubo(ctx context.Context, binary, dir string) (*kubo, error) {
+// startKubo's result is to be stopped also after an error.
+func startKubo(ctx context.Context, binary, dir string, holders int) (*kubo, error) {
 	k := &kubo{}
-	for i := range 5 {
+	for i := range 2 + holders {
 		n := &ipfs.Node{Binary: binary, Repo: filepath.Join(dir, fmt.Sprint("kubo-", i))}
 		k.nodes = append(k.nodes, n)
 		if err := n.Start(ctx); err != nil {
 			return k, err
 		}
 	}
+	k.adder, k.reader, k.holders = k.nodes[0], k.nodes[1], k.nodes[2:]
 	// Each has one source, which spares Bitswap its duplicate blocks.
-	for _, n := range k.nodes[1:] {
-		if _, err := n.Run(ctx, "swarm", "connect", k.nodes[0].Addr); err != nil {
-			return k, err
-		}
-	}
-	return k, nil
+	return k, onEach(ctx, k.nodes[1:], "swarm", "connect", k.adder.Addr)
 }
 
 func (k *kubo) stop() {
@@ -39,48 +41,49 @@ func (k *kubo) stop() {
 	}
 }
 
-func (k *kubo) round(ctx context.Context, path, out string, timed timer) error {
-	adder, holders, reader := k.nodes[0], k.nodes[1:4], k.nodes[4]
-	var id string
-	add := func() (err error) {
-		id, err = adder.Run(ctx, "add", "-Q", path)
+func (k *kubo) program() program {
+	p := program{name: byKubo}
+	for _, n := range k.nodes {
+		p.servers = append(p.servers, n.Process)
+	}
+	return p
+}
+
+// onEach gives a command on several nodes at once.
+func onEach(ctx context.Context, nodes []*ipfs.Node, args ...string) error {
+	var g errgroup.Group
+	for _, n := range nodes {
+		g.Go(func() error {
+			_, err := n.Run(ctx, args...)
+			return err
+		})
+	}
+	return g.Wait()
+}
+
+// on returns a step that gives a command that ends with the CID.
+func (k *kubo) on(ctx context.Context, nodes []*ipfs.Node, args ...string) func() error {
+	return func() error { return onEach(ctx, nodes, slices.Concat(args, []string{k.cid})...) }
+}
+
+func (k *kubo) add(ctx context.Context, in input) func() error {
+	return func() (err error) {
+		k.cid, err = k.adder.Run(ctx, "add", "-Qr", in.path)
 		return err
 	}
-	// on is a command that ends with the CID, given on several nodes at once.
-	on := func(nodes []*ipfs.Node, args ...string) func() error {
-		return func() error {
-			var g errgroup.Group
-			for _, n := range nodes {
-				g.Go(func() error {
-					_, err := n.Run(ctx, slices.Concat(args, []string{id})...)
-					return err
-				})
-			}
-			return g.Wait()
-		}
+}
+
+func (k *kubo) pin(ctx context.Context, nodes ...*ipfs.Node) func() error {
+	return k.on(ctx, nodes, "pin", "add")
+}
+
+// export follows the reader's pin, which is Kubo's fast way; a bare get is far slower.
+func (k *kubo) export(ctx context.Context, out string) func() error {
+	return k.on(ctx, []*ipfs.Node{k.reader}, "get", "--progress=false", "-o", out)
+}
+
+func (k *kubo) drop(ctx context.Context, nodes ...*ipfs.Node) func() error {
+	return func() error {
+		return steps(k.on(ctx, nodes, "pin", "rm"), func() error { return onEach(ctx, nodes, "repo", "gc") })
 	}
-	drop := func(nodes ...*ipfs.Node) func() error {
-		return func() error {
-			err := on(nodes, "pin", "rm")()
-			for _, n := range nodes {
-				_, failed := n.Run(ctx, "repo", "gc")
-				err = errors.Join(err, failed)
-			}
-			return err
-		}
-	}
-	pin := on([]*ipfs.Node{reader}, "pin", "add")
-	return steps(
-		func() error { return timed(putLocal, add) },
-		drop(adder),
-		func() error { return timed(putCopies, func() error { return steps(add, on(holders, "pin", "add")) }) },
-		drop(holders...),
-		func() error { return timed(getStore, pin) },
-		drop(reader),
-		// Pinning first is Kubo's fast way; a bare get is far slower.
-		func() error {
-			return timed(getOutput, func() error { return steps(pin, on([]*ipfs.Node{reader}, "get", "--progress=false", "-o", out)) })
-		},
-		drop(reader, adder),
-	)
 }

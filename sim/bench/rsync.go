@@ -2,55 +2,52 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 
+	"github.com/surety-store/surety/internal/port"
 	"github.com/surety-store/surety/sim/internal/proc"
 )
 
-// rsync is a daemon on loopback that offers the source folder, unencrypted.
+// rsync is a daemon on loopback that offers the inputs of a folder, unencrypted.
 type rsync struct {
-	url string
+	port int
 	*proc.Process
 }
 
-func startRsync(ctx context.Context, dir, source string) (*rsync, error) {
-	free, err := (&net.ListenConfig{}).Listen(ctx, "tcp", "127.0.0.1:0")
-	if err != nil {
-		return &rsync{}, err
+// startRsync's result is to be killed also after an error.
+func startRsync(ctx context.Context, dir string) (r *rsync, err error) {
+	r = &rsync{}
+	if r.port, err = port.Free(); err != nil {
+		return r, err
 	}
-	r := &rsync{url: fmt.Sprintf("rsync://%s/source/", free.Addr())}
-	config := fmt.Sprintf("address = 127.0.0.1\nport = %d\nuse chroot = no\nreverse lookup = no\n", free.Addr().(*net.TCPAddr).Port)
+	config := fmt.Sprintf("address = 127.0.0.1\nport = %d\nuse chroot = no\nreverse lookup = no\n", r.port)
 	if os.Getuid() == 0 {
 		config += "uid = 0\ngid = 0\n"
 	}
 	path := filepath.Join(dir, "rsyncd.conf")
-	if err := errors.Join(free.Close(), os.WriteFile(path, []byte(config+"[source]\npath = "+source+"\n"), 0o600)); err != nil {
+	if err := os.WriteFile(path, []byte(config+"[source]\npath = "+dir+"\n"), 0o600); err != nil {
 		return r, err
 	}
 	if r.Process, err = proc.Spawn(exec.CommandContext(ctx, "rsync", "--daemon", "--no-detach", "--config", path), filepath.Join(dir, "rsyncd.log")); err != nil {
 		return r, err
 	}
-	return r, r.Await(ctx, func() bool { return exec.CommandContext(ctx, "rsync", r.url).Run() == nil })
+	return r, r.Await(ctx, func() bool { return exec.CommandContext(ctx, "rsync", r.url()).Run() == nil })
 }
 
-func (r *rsync) stop() { r.Kill() }
+func (r *rsync) url() string { return fmt.Sprintf("rsync://127.0.0.1:%d/source/", r.port) }
 
-// round copies the file down for each of the two gets: to rsync they are one job.
-func (r *rsync) round(ctx context.Context, path, out string, timed timer) error {
-	download := func() error {
-		if text, err := exec.CommandContext(ctx, "rsync", "--whole-file", r.url+filepath.Base(path), out).CombinedOutput(); err != nil {
-			return fmt.Errorf("%w: %s", err, text)
-		}
-		return nil
+func (r *rsync) program() program { return program{name: byRsync, servers: []*proc.Process{r.Process}} }
+
+// get returns a step that copies with no search for differences, no temporary names, and no owners or times.
+func (r *rsync) get(ctx context.Context, in input, out string, within ...string) func() error {
+	from := r.url() + filepath.Base(in.path)
+	if in.files > 0 {
+		from += "/"
 	}
-	return steps(
-		func() error { return timed(getStore, download) },
-		func() error { return os.Remove(out) },
-		func() error { return timed(getOutput, download) },
-	)
+	line := slices.Concat(within, []string{"rsync", "--recursive", "--whole-file", "--inplace", from, out})
+	return func() error { return execute(exec.CommandContext(ctx, line[0], line[1:]...)) }
 }

@@ -65,16 +65,9 @@ func describePuts(times []time.Duration) string {
 		middle(sorted).Milliseconds(), sorted[len(sorted)*99/100].Milliseconds(), slices.Max(sorted).Milliseconds())
 }
 
-func metOrMissed(met bool) string {
-	if met {
-		return "met"
-	}
-	return "MISSED"
-}
-
 // onChannel runs work on new nodes, and notes the most memory that any of them took.
 func onChannel(ctx context.Context, o options, dir string, peak *int64, work func(*surety) error) error {
-	s, err := startSurety(ctx, o.surety, dir)
+	s, err := startSurety(ctx, o.surety, dir, 3)
 	defer s.stop()
 	if err == nil {
 		err = work(s)

@@ -20,7 +20,8 @@ type Node struct {
 	*proc.Process
 }
 
-func (n *Node) command(ctx context.Context, args ...string) *exec.Cmd {
+// Command returns a command on the repository, not yet started.
+func (n *Node) Command(ctx context.Context, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, n.Binary, args...)
 	cmd.Env = append(os.Environ(), "IPFS_PATH="+n.Repo, "IPFS_TELEMETRY=off")
 	return cmd
@@ -28,7 +29,7 @@ func (n *Node) command(ctx context.Context, args ...string) *exec.Cmd {
 
 // Run gives a command, and returns its output.
 func (n *Node) Run(ctx context.Context, args ...string) (string, error) {
-	out, err := n.command(ctx, args...).Output()
+	out, err := n.Command(ctx, args...).Output()
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
 		err = fmt.Errorf("ipfs %s: %s", args[0], exit.Stderr)
 	}
@@ -41,7 +42,7 @@ func (n *Node) Start(ctx context.Context) (err error) {
 	if _, err := n.Run(ctx, "init", "-p", "test,unixfs-v1-2025"); err != nil {
 		return err
 	}
-	if n.Process, err = proc.Spawn(n.command(ctx, "daemon"), filepath.Join(n.Repo, "daemon.log")); err != nil {
+	if n.Process, err = proc.Spawn(n.Command(ctx, "daemon"), filepath.Join(n.Repo, "daemon.log")); err != nil {
 		return err
 	}
 	if err := n.Await(ctx, func() bool { return strings.Contains(n.Log(), "Daemon is ready") }); err != nil {

@@ -12,9 +12,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 	"syscall"
 	"time"
 
@@ -33,7 +31,8 @@ type Node struct {
 	Within []string
 	// Flags are added to those of `surety run`.
 	Flags []string
-	port  int
+	// Port is where it listens, from its first start on.
+	Port int
 	*Process
 }
 
@@ -80,13 +79,13 @@ func JSON[R any](ctx context.Context, n *Node, args ...string) (result R, _ erro
 // Start runs the node on loopback, and returns once it answers. It logs to
 // node.log in its home.
 func (n *Node) Start(ctx context.Context) (err error) {
-	if n.port == 0 {
-		if n.port, err = port.Free(); err != nil {
+	if n.Port == 0 {
+		if n.Port, err = port.Free(); err != nil {
 			return err
 		}
 	}
 	cmd := n.Command(context.WithoutCancel(ctx), "run",
-		"--listen", fmt.Sprintf("/ip4/127.0.0.1/tcp/%d", n.port), "--listen", fmt.Sprintf("/ip4/127.0.0.1/udp/%d/quic-v1", n.port))
+		"--listen", fmt.Sprintf("/ip4/127.0.0.1/tcp/%d", n.Port), "--listen", fmt.Sprintf("/ip4/127.0.0.1/udp/%d/quic-v1", n.Port))
 	cmd.Args = append(cmd.Args, n.Flags...)
 	if n.Process, err = Spawn(cmd, filepath.Join(n.Home, "node.log")); err != nil {
 		return err
@@ -97,6 +96,10 @@ func (n *Node) Start(ctx context.Context) (err error) {
 			return false
 		}
 		defer c.Close()
+		if n.Within != nil { // its API may be out of this process's reach
+			status, err := JSON[client.Status](ctx, n, "status")
+			return err == nil && status.Running
+		}
 		status, err := c.Status(ctx)
 		return err == nil && status.Running
 	})
@@ -184,20 +187,4 @@ func (p *Process) Kill() {
 		_ = p.Signal(syscall.SIGKILL)
 		<-p.exited
 	}
-}
-
-var peakPattern = regexp.MustCompile(`VmHWM:\s*(\d+) kB`)
-
-// PeakMemory returns the most that the process has had resident, on Linux.
-func (p *Process) PeakMemory() (int64, error) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.PID()))
-	if err != nil {
-		return 0, err
-	}
-	match := peakPattern.FindSubmatch(status)
-	if match == nil {
-		return 0, errors.New("the kernel does not tell a process's peak memory")
-	}
-	kib, err := strconv.ParseInt(string(match[1]), 10, 64)
-	return kib << 10, err
 }

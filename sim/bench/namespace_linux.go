@@ -1,0 +1,12 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"syscall"
+)
+
+// unshareNetwork moves the calling thread to a new network namespace, and returns that one's path.
+func unshareNetwork() (string, error) {
+	return fmt.Sprintf("/proc/%d/task/%d/ns/net", os.Getpid(), syscall.Gettid()), syscall.Unshare(syscall.CLONE_NEWNET)
+}

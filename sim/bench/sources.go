@@ -1,0 +1,118 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/surety-store/surety/sim/internal/proc"
+)
+
+const (
+	sourceRate = 10_000_000
+	// stallAfter is how long the fourth source serves a download.
+	stallAfter = 250 * time.Millisecond
+
+	oneSource    = "one source"
+	threeSources = "three sources"
+	fourSources  = "three, and a fourth that stalls"
+)
+
+// benchSources reads from providers that are each held to sourceRate. All files
+// are put before that limit is set, since it would slow their copying too.
+func benchSources(ctx context.Context, o options, dir string) ([]verdict, error) {
+	s, err := startProviders(ctx, o.surety, dir, 4)
+	defer s.stop()
+	if err != nil {
+		return nil, err
+	}
+	jobs := []struct {
+		name    string
+		holders int
+	}{{oneSource, 1}, {threeSources, 3}, {fourSources, 4}}
+	// A member uploads, and then stops, so that only the holders have the files.
+	if s.uploader, err = s.add(ctx, "uploader", "member", nil); err != nil {
+		return nil, err
+	}
+	waiting := map[string][]*object{}
+	for _, job := range jobs {
+		bag := fmt.Sprint("on-", job.holders)
+		err := command(ctx, s.uploader, "bag", "create", bag, "--replicas", fmt.Sprint(job.holders))()
+		for round := 0; err == nil && round < o.rounds; round++ {
+			b := s.object(fileInput(filepath.Join(dir, bag, fmt.Sprint(round)), o.sourcesSize))
+			waiting[job.name] = append(waiting[job.name], b)
+			err = steps(b.renew, b.put(ctx, "--bag", bag), b.heldBy(ctx, job.holders))
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	s.uploader.Kill()
+	for _, n := range s.providers {
+		if err := limitSending(ctx, n); err != nil {
+			return nil, err
+		}
+	}
+	far, err := s.addFarReader(ctx, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer far.close()
+
+	var t sheet
+	var turns []func() error
+	extra := map[string][]float64{}
+	for _, job := range jobs {
+		turns = append(turns, func() error {
+			b, before := waiting[job.name][0], far.proxy.Returned()
+			waiting[job.name] = waiting[job.name][1:]
+			timed := t.timed(job.name, s.program(), far.carrying(b.size, b.get(ctx)))
+			if job.name == fourSources {
+				timed = t.timed(job.name, s.program(), stalling(s.providers[3], far.carrying(b.size, b.get(ctx))))
+			}
+			err := steps(timed, b.checkStored, b.remove(ctx, s.reader))
+			t.settle(s.program()) // for what was still on its way
+			extra[job.name] = append(extra[job.name], 100*float64(far.proxy.Returned()-before-b.size)/float64(b.size))
+			return err
+		})
+	}
+	if err := inRounds(o.rounds, turn(), turns...); err != nil {
+		return nil, err
+	}
+	heading("Sources under a `send-limit` of %d MB a second", sourceRate/1_000_000)
+	note("Rounds: %d. The job is `get` of %s. The fourth source's process is stopped %s into it.", o.rounds, sizeOf(o.sourcesSize), stallAfter)
+	t.print()
+	note("What the sources sent the reader beyond the file's size. That includes TLS and the ledger, which is all of it with one source.")
+	printHeader("Job", "Percent")
+	for _, job := range jobs {
+		all := extra[job.name]
+		printRow(job.name, fmt.Sprintf("%s (%s to %s)", figure(middle(all)), figure(slices.Min(all)), figure(slices.Max(all))))
+	}
+	three := t.seconds(threeSources, bySurety)
+	return []verdict{
+		atLeast("Three capped sources", t.seconds(oneSource, bySurety)/three, 2.7, "× as fast as one"),
+		atMost("Three capped sources, bytes beyond the file", middle(extra[threeSources]), 2, "%"),
+		atMost("A fourth that stalls", t.seconds(fourSources, bySurety)/three, 1.1, "× the time of three"),
+	}, nil
+}
+
+func limitSending(ctx context.Context, n *proc.Node) error {
+	if err := os.WriteFile(filepath.Join(n.Home, "config.toml"), fmt.Appendf(nil, "send-limit = %d\n", sourceRate), 0o600); err != nil {
+		return err
+	}
+	return steps(n.Stop, func() error { return n.Start(ctx) })
+}
+
+// stalling returns a step in which a source stops, with its connections open, soon after a download begins.
+func stalling(source *proc.Node, download func() error) func() error {
+	return func() error {
+		stopped := make(chan error, 1)
+		time.AfterFunc(stallAfter, func() { stopped <- source.Signal(syscall.SIGSTOP) })
+		return errors.Join(download(), <-stopped, source.Signal(syscall.SIGCONT))
+	}
+}
