@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 )
 
@@ -41,7 +39,7 @@ type (
 	}
 )
 
-func (s *Server) routeBags(api huma.API) {
+func (s *Server) routeBags(api *routes) {
 	n := s.node
 	quick(api, "GET bags", "List bags", func(ctx context.Context, in *listingBags) ([]client.Bag, error) {
 		return n.Bags(ctx, in.Channel, client.BagFilter{All: in.All, Bucket: in.Bucket})

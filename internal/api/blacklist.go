@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 )
 
@@ -22,7 +20,7 @@ type (
 	}
 )
 
-func (s *Server) routeBlacklists(api huma.API) {
+func (s *Server) routeBlacklists(api *routes) {
 	n := s.node
 	quick(api, "GET blacklists", "List the entries of all blacklists", func(ctx context.Context, in *OnChannel) ([]client.Blacklisted, error) {
 		return n.Blacklists(ctx, in.Channel)

@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
 )
@@ -26,7 +24,7 @@ type (
 	}
 )
 
-func (s *Server) routeBuckets(api huma.API) {
+func (s *Server) routeBuckets(api *routes) {
 	n := s.node
 	plain := func(route, summary string, handle func(context.Context, string, bond.BucketID) (client.Bucket, error)) {
 		quick(api, route, summary, func(ctx context.Context, in *AboutBucket) (client.Bucket, error) {

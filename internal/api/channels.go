@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 )
 
@@ -46,7 +44,7 @@ type (
 	}
 )
 
-func (s *Server) routeChannels(api huma.API) {
+func (s *Server) routeChannels(api *routes) {
 	n := s.node
 	quick(api, "GET status", "Describe the node", func(context.Context, *OnChannel) (client.Status, error) {
 		status, err := n.Status()

@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/node"
@@ -41,7 +39,7 @@ type (
 	}
 )
 
-func (s *Server) routeCredit(api huma.API) {
+func (s *Server) routeCredit(api *routes) {
 	n := s.node
 	long(api, "POST quote", "Tell what a put would cost", func(w work, in *quoting) (client.Quote, error) {
 		inputs := []node.Input{w.input("")}

@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
 )
@@ -54,13 +52,13 @@ type (
 	}
 )
 
-func (s *Server) routeDistribution(api huma.API) {
+func (s *Server) routeDistribution(api *routes) {
 	s.routeServices(api)
 	s.routeFamilies(api)
 	s.routeDistributors(api)
 }
 
-func (s *Server) routeFamilies(api huma.API) {
+func (s *Server) routeFamilies(api *routes) {
 	n := s.node
 	quick(api, "GET families", "List the families", func(_ context.Context, in *OnChannel) ([]client.Family, error) {
 		return n.Families(in.Channel)
@@ -103,7 +101,7 @@ func (s *Server) routeFamilies(api huma.API) {
 	})
 }
 
-func (s *Server) routeDistributors(api huma.API) {
+func (s *Server) routeDistributors(api *routes) {
 	n := s.node
 	operator := func(route, summary string, handle func(context.Context, string, bond.FamilyBucketID, string) (client.FamilyBucket, error)) {
 		quick(api, route, summary, func(ctx context.Context, in *AboutOperator) (client.FamilyBucket, error) {

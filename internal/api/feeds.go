@@ -7,8 +7,6 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/feeds"
 	"github.com/surety-store/surety/internal/fault"
@@ -47,7 +45,7 @@ type readingFeed struct {
 	Limit  int    `query:"limit" doc:"0 for no limit"`
 }
 
-func (s *Server) routeFeeds(api huma.API) {
+func (s *Server) routeFeeds(api *routes) {
 	quick(api, "POST feeds", "Create a feed", func(ctx context.Context, in *creatingFeed) (client.Feed, error) {
 		return s.node.CreateFeed(ctx, in.Channel, in.Name, client.FeedWriteOptions{ShareEntries: in.Share})
 	})

@@ -8,8 +8,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/node"
@@ -103,7 +101,7 @@ type removingAll struct {
 	Body          uriList
 }
 
-func (s *Server) routeFiles(api huma.API) {
+func (s *Server) routeFiles(api *routes) {
 	n := s.node
 	long(api, "POST put", "Store a file or tree", func(w work, in *putting) (client.File, error) {
 		return n.Put(w.ctx, in.Channel, w.input(in.Path), in.options(), w.observe)

@@ -4,8 +4,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/gateway"
@@ -38,7 +36,7 @@ func (s *Server) describeGateway(status *client.Status) {
 	}
 }
 
-func (s *Server) routeGateway(api huma.API) {
+func (s *Server) routeGateway(api *routes) {
 	quick(api, "POST links", "Sign a link for the channel's gateways", func(ctx context.Context, in *linking) (client.Link, error) {
 		life, err := in.life()
 		if err != nil {

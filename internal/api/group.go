@@ -3,8 +3,6 @@ package api
 import (
 	"net/http"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -33,7 +31,7 @@ func openToGroup(r *http.Request) error {
 	return fault.Refused.Errorf("only the node's operator may do this, and not the members of its group")
 }
 
-func (s *Server) routeGroup(api huma.API) {
+func (s *Server) routeGroup(api *routes) {
 	long(api, "POST put-tree", "Store the tree in a tar archive", func(w work, in *HowToPut) (client.File, error) {
 		return s.node.PutArchive(w.ctx, in.Channel, w.body, in.options(), w.observe)
 	})

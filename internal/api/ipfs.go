@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 )
 
@@ -30,7 +28,7 @@ type (
 	}
 )
 
-func (s *Server) routeIPFS(api huma.API) {
+func (s *Server) routeIPFS(api *routes) {
 	n := s.node
 	quick(api, "GET ipfs/peers", "List the registered IPFS peers", func(ctx context.Context, in *OnChannel) ([]client.IPFSPeer, error) {
 		return n.IPFSPeers(ctx, in.Channel)

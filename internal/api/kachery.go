@@ -1,8 +1,6 @@
 package api
 
 import (
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 )
 
@@ -12,7 +10,7 @@ type importing struct {
 	Put bool   `query:"put" doc:"Also put it on the channel"`
 }
 
-func (s *Server) routeKachery(api huma.API) {
+func (s *Server) routeKachery(api *routes) {
 	long(api, "POST kachery-import", "Take in a kachery store", func(w work, in *importing) (client.Import, error) {
 		return s.node.ImportKachery(w.ctx, in.Channel, in.Dir, client.ImportOptions{Put: in.Put}, w.observe)
 	})

@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 )
 
@@ -34,7 +32,7 @@ type (
 	}
 )
 
-func (s *Server) routeProviders(api huma.API) {
+func (s *Server) routeProviders(api *routes) {
 	n := s.node
 	quick(api, "POST leads", "Appoint a lead", func(ctx context.Context, in *appointing) (client.Member, error) {
 		return n.AppointLead(ctx, in.Channel, in.Member, in.Lead)

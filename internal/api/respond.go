@@ -37,8 +37,8 @@ func operation(route, summary string) huma.Operation {
 func listing(op *huma.Operation) { op.MaxBodyBytes, op.BodyReadTimeout = wire.MaxList, time.Minute }
 
 // quick adds a route that answers with one JSON value.
-func quick[I, R any](api huma.API, route, summary string, handle func(context.Context, *I) (R, error)) {
-	huma.Register(api, operation(route, summary), func(ctx context.Context, in *I) (*output[R], error) {
+func quick[I, R any](api *routes, route, summary string, handle func(context.Context, *I) (R, error)) {
+	add(api, operation(route, summary), func(ctx context.Context, in *I) (*output[R], error) {
 		result, err := handle(ctx, in)
 		if err != nil {
 			return nil, problem(ctx, err)
@@ -56,7 +56,7 @@ type work struct {
 
 // long adds a route that streams its news to a client that accepts wire.Lines,
 // and is like a quick one to any other.
-func long[I, R any](api huma.API, route, summary string, handle func(work, *I) (R, error), options ...func(*huma.Operation)) {
+func long[I, R any](api *routes, route, summary string, handle func(work, *I) (R, error), options ...func(*huma.Operation)) {
 	raw(api, route, summary, func(w http.ResponseWriter, r *http.Request, in *I) {
 		lines := &lineWriter[R]{w: w, silent: !strings.Contains(r.Header.Get("Accept"), wire.Lines)}
 		_ = http.NewResponseController(w).EnableFullDuplex() // news flows while the body is read
@@ -76,12 +76,12 @@ func long[I, R any](api huma.API, route, summary string, handle func(work, *I) (
 }
 
 // raw adds a route that writes its own response.
-func raw[I any](api huma.API, route, summary string, handle func(http.ResponseWriter, *http.Request, *I), options ...func(*huma.Operation)) {
+func raw[I any](api *routes, route, summary string, handle func(http.ResponseWriter, *http.Request, *I), options ...func(*huma.Operation)) {
 	op := operation(route, summary)
 	for _, option := range options {
 		option(&op)
 	}
-	huma.Register(api, op, func(_ context.Context, in *I) (*huma.StreamResponse, error) {
+	add(api, op, func(_ context.Context, in *I) (*huma.StreamResponse, error) {
 		return &huma.StreamResponse{Body: func(ctx huma.Context) {
 			r, w := humago.Unwrap(ctx)
 			handle(w, r, in)

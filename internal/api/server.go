@@ -16,7 +16,6 @@ import (
 	"time"
 
 	"github.com/danielgtaylor/huma/v2"
-	"github.com/danielgtaylor/huma/v2/adapters/humago"
 
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/gateway"
@@ -74,13 +73,8 @@ func (s *Server) URL() string {
 	return "http://" + addr.String()
 }
 
-// Run serves until ctx ends, and returns once every request has.
-func (s *Server) Run(ctx context.Context) error {
-	mux := http.NewServeMux()
-	config := huma.DefaultConfig("Surety", "1")
-	config.DocsPath, config.SchemasPath, config.CreateHooks = "", "", nil
-	api := humago.New(mux, config)
-	api.UseMiddleware(s.sync)
+func (s *Server) routes() *routes {
+	api := newRoutes(s.sync)
 	s.routeChannels(api)
 	s.routeFiles(api)
 	s.routeHealth(api)
@@ -97,10 +91,14 @@ func (s *Server) Run(ctx context.Context) error {
 	s.routeIPFS(api)
 	s.routeCredit(api)
 	s.routeBlacklists(api)
+	return api
+}
 
+// Run serves until ctx ends, and returns once every request has.
+func (s *Server) Run(ctx context.Context) error {
 	base, stop := context.WithCancelCause(context.WithoutCancel(ctx))
 	server := &http.Server{
-		Handler:           s.guard(mux),
+		Handler:           s.guard(s.routes()),
 		BaseContext:       func(net.Listener) context.Context { return base },
 		ReadHeaderTimeout: headerTimeout,
 		MaxHeaderBytes:    maxHeader,

@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 )
 
@@ -25,7 +23,7 @@ type publishing struct {
 	URI string `query:"uri"`
 }
 
-func (s *Server) routeServices(api huma.API) {
+func (s *Server) routeServices(api *routes) {
 	n := s.node
 	long(api, "POST services", "Return the bag of a service to publish in, making it if need be", func(w work, in *AtAddress) (client.Bag, error) {
 		return n.OpenService(w.ctx, in.Channel, in.Address, w.observe)

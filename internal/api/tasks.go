@@ -8,8 +8,6 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/tasks"
@@ -44,7 +42,7 @@ type taskRoutes struct {
 	jobs sync.Map // of *tasks.Job, by ID
 }
 
-func (s *Server) routeTasks(api huma.API) {
+func (s *Server) routeTasks(api *routes) {
 	t := &taskRoutes{Server: s}
 	raw(api, "POST task", "Run a function on the arguments in the body", t.run)
 	raw(api, "POST task-offer", "Serve a function for as long as the response is read", t.offer)

@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 
-	"github.com/danielgtaylor/huma/v2"
-
 	"github.com/surety-store/surety/client"
 )
 
@@ -28,7 +26,7 @@ type (
 	}
 )
 
-func (s *Server) routeUploads(api huma.API) {
+func (s *Server) routeUploads(api *routes) {
 	n := s.node
 	quick(api, "GET uploads", "List pending objects", func(ctx context.Context, in *listingUploads) ([]client.Upload, error) {
 		return n.Uploads(ctx, in.Channel, in.All)
