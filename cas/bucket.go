@@ -90,7 +90,7 @@ func (s *Store) attach(o Options, indexed bool) (whole, reached bool, err error)
 		if err := errors.Join(s.db.Close(), os.RemoveAll(s.path(indexDir))); err != nil {
 			return false, false, err
 		}
-		if indexed, err = s.tryIndex(); err != nil {
+		if indexed, err = s.tryIndex(false); err != nil {
 			return false, false, err
 		}
 	}

@@ -72,21 +72,21 @@ func stampsOf(files []os.DirEntry) uint32 {
 
 // openIndex opens the index, or sets a damaged one aside and starts another.
 // It reports whether the index is whole, as against new or partly rebuilt.
-func (s *Store) openIndex() (whole bool, err error) {
+func (s *Store) openIndex(lazy bool) (whole bool, err error) {
 	s.seal.read(s.path(sealFile))
-	whole, err = s.tryIndex()
+	whole, err = s.tryIndex(lazy)
 	if fault.Of(err) == fault.Corrupt {
 		aside := s.path(indexDir + ".damaged-" + time.Now().UTC().Format("20060102-150405.000"))
 		s.log.Warn("the index is damaged, and is set aside: remove it once the store is in order", "folder", aside, "cause", err)
 		if err := os.Rename(s.path(indexDir), aside); err != nil {
 			return false, err
 		}
-		whole, err = s.tryIndex()
+		whole, err = s.tryIndex(false)
 	}
 	return whole, err
 }
 
-func (s *Store) tryIndex() (whole bool, err error) {
+func (s *Store) tryIndex(lazy bool) (whole bool, err error) {
 	dir := s.path(indexDir)
 	if err := durable.MkdirAll(dir, 0o700); err != nil {
 		return false, err
@@ -95,8 +95,9 @@ func (s *Store) tryIndex() (whole bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	suspect := s.seal.closed != stampsOf(files) && (s.seal.closed != 0 || disk.Usage(dir) < verifyBelow)
-	db, err := kv.Open(dir, s.log)
+	sealed := s.seal.closed == stampsOf(files)
+	suspect := !sealed && (s.seal.closed != 0 || disk.Usage(dir) < verifyBelow)
+	db, err := kv.Open(dir, lazy && sealed, s.log)
 	if err != nil {
 		return false, err
 	}

@@ -43,6 +43,9 @@ type Options struct {
 	// s3://BUCKET/PREFIX?endpoint=URL&region=REGION. Owner then names this node,
 	// and a bucket that another owner uses is refused.
 	Bucket, Owner string
+	// Brief says that the store is opened for one command, which may only read.
+	// An index that was closed in good order is then readied for writes at the first.
+	Brief bool
 
 	shelf driver.Driver // stands in for the bucket
 }
@@ -108,7 +111,7 @@ func open(home string, o Options) (*Store, error) {
 		end()
 		return nil, err
 	}
-	indexed, err := s.openIndex()
+	indexed, err := s.openIndex(o.Brief)
 	if err != nil {
 		end()
 		return nil, errors.Join(err, s.shelf.Close())

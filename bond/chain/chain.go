@@ -36,6 +36,8 @@ type Config struct {
 	// Founding is set only while the channel is being created. Any other node
 	// that has no ledger waits for a snapshot.
 	Founding bool
+	// Offline says that Run will not be called, so the database need not be readied for writes.
+	Offline bool
 	// Node is the key of the libp2p host. Validator signs blocks while the
 	// state names it as a validator.
 	Node, Validator ed25519.PrivateKey
@@ -138,6 +140,7 @@ func Open(cfg Config) (*Chain, error) {
 		online:  make(chan struct{}),
 		chores:  make(chan *chore),
 	}
+	c.started.Store(cfg.Offline)
 	c.life, c.end = context.WithCancelCause(context.Background())
 	c.close = sync.OnceValue(func() error {
 		err := c.dropRetired(true)

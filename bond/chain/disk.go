@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	dbm "github.com/cometbft/cometbft-db"
 	sm "github.com/cometbft/cometbft/state"
@@ -36,14 +37,17 @@ type disk struct {
 }
 
 // openDisk calls fail for a block that cannot be read later on.
-func openDisk(dir string, id bond.ChannelID, fail func(error)) (*disk, error) {
+func openDisk(dir string, id bond.ChannelID, toRead bool, fail func(error)) (*disk, error) {
 	if err := durable.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
 	if err := checkFormat(filepath.Join(dir, formatFile), id); err != nil {
 		return nil, err
 	}
-	db, err := openLevelDB(filepath.Join(dir, "data.db"), &opt.Options{
+	data := filepath.Join(dir, "data.db")
+	readOnly := toRead && hasShortJournal(data)
+	db, err := openLevelDB(data, &opt.Options{
+		ReadOnly:               readOnly,
 		BlockCacheCapacity:     16 * opt.MiB,
 		WriteBuffer:            8 * opt.MiB,
 		OpenFilesCacheCapacity: 256,
@@ -62,8 +66,24 @@ func openDisk(dir string, id bond.ChannelID, fail func(error)) (*disk, error) {
 	}
 	return d, guard(func() error {
 		d.blocks = store.NewBlockStore(blockDB{part("b/"), fail})
+		if readOnly {
+			return nil
+		}
 		return durable.SyncDir(dir)
 	})
+}
+
+// hasShortJournal reports whether LevelDB is quicker to open read-only. It then
+// syncs nothing, but leaves its journal to be replayed again the next time.
+func hasShortJournal(dir string) bool {
+	const short = 256 << 10
+	entries, _ := os.ReadDir(dir) // LevelDB tells why not
+	journals := slices.DeleteFunc(entries, func(e os.DirEntry) bool { return filepath.Ext(e.Name()) != ".log" })
+	if len(journals) != 1 {
+		return false
+	}
+	info, err := journals[0].Info()
+	return err == nil && info.Size() <= short
 }
 
 func checkFormat(path string, id bond.ChannelID) error {

@@ -25,7 +25,7 @@ type levelDB struct {
 }
 
 func openLevelDB(dir string, o *opt.Options) (*levelDB, error) {
-	files, err := openPatientFiles(dir)
+	files, err := openPatientFiles(dir, o.GetReadOnly())
 	if err != nil {
 		return nil, err
 	}

@@ -21,10 +21,10 @@ type patientFiles struct {
 	giveUp  context.CancelFunc // ends all waiting, so that the database can close
 }
 
-func openPatientFiles(dir string) (*patientFiles, error) {
+func openPatientFiles(dir string, readOnly bool) (*patientFiles, error) {
 	s := &patientFiles{reserve: room.For(dir)}
 	err := s.reserve.Try(room.Urgent, func() (err error) {
-		s.Storage, err = storage.OpenFile(dir, false)
+		s.Storage, err = storage.OpenFile(dir, readOnly)
 		return err
 	})
 	if err != nil {

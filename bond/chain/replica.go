@@ -96,10 +96,10 @@ func (c *Chain) loadReplica(r *replica) (_ *snapshot, err error) {
 			c.fail(err)
 		}
 	}
-	if r.disk, err = openDisk(r.dir, c.id, r.fail); fault.Of(err) == fault.Corrupt && r.disk == nil {
+	if r.disk, err = openDisk(r.dir, c.id, c.cfg.Offline, r.fail); fault.Of(err) == fault.Corrupt && r.disk == nil {
 		// The format file tells nothing that the checks below do not.
 		if err = os.Remove(filepath.Join(r.dir, formatFile)); err == nil {
-			r.disk, err = openDisk(r.dir, c.id, r.fail)
+			r.disk, err = openDisk(r.dir, c.id, c.cfg.Offline, r.fail)
 		}
 	}
 	if err != nil {
@@ -151,7 +151,7 @@ func (c *Chain) build(e *era, fill func(*disk) error) (err error) {
 		return err
 	}
 	var readErr error
-	d, err := openDisk(dir, c.id, func(err error) { readErr = err })
+	d, err := openDisk(dir, c.id, false, func(err error) { readErr = err })
 	if err == nil {
 		d.db.dispensable = true
 		err = guard(func() error { return fill(d) })

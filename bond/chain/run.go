@@ -29,7 +29,7 @@ func (c *Chain) Run(ctx context.Context, net *p2p.Channel) error {
 
 func (c *Chain) run(ctx context.Context, net *p2p.Channel, join func() (topics, error)) error {
 	if c.started.Swap(true) {
-		return errors.New("the ledger has been run before: open it anew")
+		return errors.New("the ledger has been run before, or is offline: open it anew")
 	}
 	c.running.Lock()
 	defer c.running.Unlock()

@@ -90,6 +90,7 @@ func (n *Node) ledgerConfig(m admit.Membership) chain.Config {
 		Dir: n.home.Path(channelsDir, id, ledgerDir), KeepDir: n.home.Path(channelsDir, id),
 		Genesis: m.Genesis, Recovery: m.Recovery, Trust: chain.Checkpoint{Height: m.TrustHeight, Hash: m.TrustHash},
 		Node: n.keys.Node, Validator: n.keys.Validator, Clock: n.now, Log: n.log.With("channel", m.Genesis.Name),
+		Offline: n.options.Offline,
 	}
 }
 

@@ -97,7 +97,9 @@ func Open(h *home.Home, o Options) (_ *Node, err error) {
 		return nil, err
 	}
 	n.id, n.account = p2p.IDOf(n.keys.Node), bond.AccountOf(n.keys.Account)
-	n.store, err = cas.Open(h.Path(), cas.Options{Log: o.Log, Quota: o.Config.Quota.Bytes, Bucket: o.Config.Store, Owner: n.id.String()})
+	n.store, err = cas.Open(h.Path(), cas.Options{
+		Log: o.Log, Quota: o.Config.Quota.Bytes, Bucket: o.Config.Store, Owner: n.id.String(), Brief: o.Offline,
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -36,6 +36,9 @@ func (b *Batch) Size() int { return b.size }
 
 // Write applies b and, if that succeeds, empties it.
 func (db *DB) Write(b *Batch) error {
+	if err := db.openForWriting(); err != nil {
+		return err
+	}
 	return db.use(func(ctx context.Context, ds *pebbleds.Datastore) error {
 		if err := db.writable(b.size); err != nil {
 			return err

@@ -40,9 +40,12 @@ var ErrClosed = errors.New("the store is closed")
 // DB is an ordered map. Keys begin with a slash and do not end in one. Writes
 // are durable after Sync; a crash loses only the latest batches, and whole.
 type DB struct {
-	mu sync.RWMutex // held for writing only to close
-	ds *pebbleds.Datastore
+	mu       sync.RWMutex // held for writing only to close, or to open again
+	ds       *pebbleds.Datastore
+	readOnly atomic.Bool // until the first write
 
+	dir     string
+	log     *slog.Logger
 	reserve *room.Reserve
 	damage  atomic.Pointer[error] // the first that was met
 }
@@ -50,11 +53,23 @@ type DB struct {
 // Open opens or makes the datastore in dir. It gives fault.Corrupt if a file is
 // missing or cut short, or if damage was met while it was last open. The caller
 // then moves dir away, and makes a new one.
-func Open(dir string, log *slog.Logger) (*DB, error) {
+//
+// If lazy, the datastore must exist, and is opened for writing only at the first
+// write. That spares a mere reader some twenty syncs.
+func Open(dir string, lazy bool, log *slog.Logger) (*DB, error) {
 	if why, err := os.ReadFile(filepath.Join(dir, damageFile)); err == nil {
 		return nil, fault.Corrupt.Errorf("the index in %s was found damaged: %s", dir, why)
 	}
+	db := &DB{dir: dir, log: log, reserve: room.For(dir)}
+	if err := db.open(lazy); err != nil {
+		return nil, err
+	}
+	return db, nil
+}
+
+func (db *DB) open(readOnly bool) error {
 	opts := &pebble.Options{
+		ReadOnly:           readOnly,
 		FormatMajorVersion: pebble.FormatTableFormatV6,
 		CacheSize:          cacheSize,
 		MemTableSize:       memtableSize,
@@ -64,21 +79,45 @@ func Open(dir string, log *slog.Logger) (*DB, error) {
 		L0StopWritesThreshold: 64,
 	}
 	opts.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
-	db := &DB{reserve: room.For(dir)}
-	p, err := pebbledir.Open(dir, opts, log, func(err error) {
-		if db.damage.CompareAndSwap(nil, &err) {
-			log.Error("the index is damaged, and takes no more writes: restart the node", "err", err)
-			// If this fails, the damage is met again.
-			_ = durable.WriteFile(filepath.Join(dir, damageFile), []byte(err.Error()), 0o600)
-		}
-	})
+	p, err := pebbledir.Open(db.dir, opts, db.log, db.noteDamage)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if db.ds, err = pebbleds.NewDatastore(dir, pebbleds.WithPebbleDB(p)); err != nil {
-		return nil, errors.Join(err, p.Close())
+	if db.ds, err = pebbleds.NewDatastore(db.dir, pebbleds.WithPebbleDB(p)); err != nil {
+		return errors.Join(err, p.Close())
 	}
-	return db, nil
+	db.readOnly.Store(readOnly)
+	return nil
+}
+
+func (db *DB) noteDamage(err error) {
+	if db.damage.CompareAndSwap(nil, &err) {
+		db.log.Error("the index is damaged, and takes no more writes: restart the node", "err", err)
+		// If this fails, the damage is met again.
+		_ = durable.WriteFile(filepath.Join(db.dir, damageFile), []byte(err.Error()), 0o600)
+	}
+}
+
+// openForWriting must precede a write. If it fails, the datastore is closed.
+func (db *DB) openForWriting() error {
+	if !db.readOnly.Load() {
+		return nil
+	}
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	ds := db.ds
+	if ds == nil || !db.readOnly.Load() {
+		return nil
+	}
+	db.ds = nil
+	err := ds.Close()
+	if err == nil {
+		err = db.open(false)
+	}
+	if fault.Of(err) == fault.Corrupt {
+		db.noteDamage(err)
+	}
+	return err
 }
 
 // writable refuses size bytes that Pebble would wait on: for room, or for a
@@ -128,6 +167,9 @@ func (db *DB) Get(key string) (value []byte, ok bool, err error) {
 // Sync makes all earlier writes durable.
 func (db *DB) Sync() error {
 	return db.use(func(ctx context.Context, ds *pebbleds.Datastore) error {
+		if db.readOnly.Load() {
+			return nil
+		}
 		return ds.Sync(ctx, datastore.RawKey("/"))
 	})
 }
@@ -197,6 +239,9 @@ func (db *DB) Usage(prefix string) (size int64, err error) {
 // Compact gives the room of deleted values under prefix back to the file system.
 // If the disk is too full for that, a later compaction does it.
 func (db *DB) Compact(ctx context.Context, prefix string) error {
+	if err := db.openForWriting(); err != nil {
+		return err
+	}
 	return db.use(func(_ context.Context, ds *pebbleds.Datastore) error {
 		err := db.writable(0)
 		if err == nil {
