@@ -29,7 +29,7 @@ func benchAgain(ctx context.Context, o options, dir string) ([]verdict, error) {
 			}
 			t.settle(s.program())
 			after, err := loopbackBytes()
-			verdicts = append(verdicts, atMost(job, float64(after-before)/(1<<20), 16, " MiB on the wire"))
+			verdicts = append(verdicts, verdict{job, float64(after-before) / (1 << 20), " MiB on the wire", under, 16})
 			return err
 		}
 	}

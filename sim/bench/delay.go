@@ -63,7 +63,7 @@ func throughDelay(ctx context.Context, o options, t *sheet, dir string, trip tim
 		if err := inRounds(o.rounds, in.renew, turns...); err != nil {
 			return nil, err
 		}
-		verdicts = append(verdicts, atMost(job, t.seconds(job, bySurety)/t.seconds(job, byRsync), 1.25, "× rsync's time"))
+		verdicts = append(verdicts, verdict{job, t.seconds(job, bySurety) / t.seconds(job, byRsync), "× rsync's time", atMost, 1.25})
 	}
 	return verdicts, nil
 }

@@ -62,13 +62,14 @@ func benchFiles(ctx context.Context, o options, dir string) ([]verdict, error) {
 		return nil, err
 	}
 	heading("One file of %s", in)
-	note("Rounds: %d. Every node runs, also for `put --local`. Surety's reader has three sources, and the others have one.", o.rounds)
+	note("Rounds: %d. Every node runs, also for `put --local`. Surety's reader has three sources, and the others have one.\n"+
+		"Kubo does `add`; that and `pin add` on three nodes at once; `pin add`; and that and `get`.", o.rounds)
 	t.print()
 	return []verdict{
-		t.asFast(putLocal, in.String(), byKubo, 2.5),
-		t.asFast(getStore, in.String(), byRsync, 1),
-		t.asFast(getStore, in.String(), byKubo, 4),
-		t.asFast(getOutput, in.String(), byKubo, 3),
-		t.asFast(putCopies, in.String(), byKubo, 2),
+		t.asFast(putLocal, in.String(), byKubo, atLeast, 2.5),
+		t.asFast(getStore, in.String(), byRsync, over, 1),
+		t.asFast(getStore, in.String(), byKubo, atLeast, 4),
+		t.asFast(getOutput, in.String(), byKubo, atLeast, 3),
+		t.asFast(putCopies, in.String(), byKubo, atLeast, 2),
 	}, nil
 }

@@ -30,9 +30,9 @@ func benchGrowth(ctx context.Context, o options, dir string) (verdicts []verdict
 		title := "Ten times the " + kind.name + ", "
 		for _, job := range []string{"`put`", getOutput} {
 			ratio := t.seconds(fmt.Sprint(job, ", ", kind.inputs[1]), bySurety) / t.seconds(fmt.Sprint(job, ", ", kind.inputs[0]), bySurety)
-			verdicts = append(verdicts, atMost(title+job, ratio, mostTimeGrowth, "× the time"))
+			verdicts = append(verdicts, verdict{title + job, ratio, "× the time", atMost, mostTimeGrowth})
 		}
-		verdicts = append(verdicts, atMost(title+"memory", max(peaks[1].holder/peaks[0].holder, peaks[1].reader/peaks[0].reader), levelMemory, "× the peak"))
+		verdicts = append(verdicts, verdict{title + "memory", max(peaks[1].holder/peaks[0].holder, peaks[1].reader/peaks[0].reader), "× the peak", atMost, levelMemory})
 		for i, in := range kind.inputs {
 			rows = append(rows, []string{in.String(), figure(peaks[i].holder), figure(peaks[i].reader)})
 		}

@@ -21,9 +21,10 @@ import (
 )
 
 type options struct {
-	surety, ipfs, only, plot string
-	peers                    bool
-	rounds                   int
+	surety, ipfs, only string
+	plot, keep         string
+	peers              bool
+	rounds             int
 
 	size, delaySize, sourcesSize, memorySize, growthSize int64
 	files, puts, startFiles, objects                     int
@@ -74,6 +75,7 @@ func parseFlags() (o options) {
 	flag.StringVar(&o.only, "only", "table", fmt.Sprintf("the parts to run, with commas between: table, which is %s; %s; or all",
 		strings.Join(names(tableParts), ", "), strings.Join(names(otherParts), ", ")))
 	flag.StringVar(&o.plot, "plot", "", "draw the results against their targets in this SVG `file`")
+	flag.StringVar(&o.keep, "keep", "", "keep each part's results in this `file`, and take those of the parts that do not run from it, for the last table and the plot")
 	flag.BoolVar(&o.peers, "peers", true, "run the other programs too, in the parts of the table")
 	flag.IntVar(&o.rounds, "rounds", 3, "times to run each job")
 	sizeFlag(&o.size, "size", 1<<30, "of the file in the parts files, again, gateway and downloads")
@@ -132,12 +134,15 @@ func run(ctx context.Context, o options) error {
 			return err
 		}
 	}
+	kept, err := loadResults(o.keep)
+	if err != nil {
+		return err
+	}
 	if err := isolate(ctx); err != nil {
 		return err
 	}
 	printMachine(ctx, o)
 
-	var verdicts []verdict
 	var failures []error
 	for _, p := range parts {
 		start := time.Now()
@@ -146,7 +151,8 @@ func run(ctx context.Context, o options) error {
 			failures = append(failures, fmt.Errorf("%s: %w", p.name, err))
 			progress("%s failed: %v", p.name, err)
 		} else {
-			verdicts = append(verdicts, found...)
+			kept[p.name] = found
+			failures = append(failures, kept.save(o.keep))
 			printVerdicts(found)
 			progress("%s took %.0f s", p.name, time.Since(start).Seconds())
 		}
@@ -154,7 +160,8 @@ func run(ctx context.Context, o options) error {
 			break
 		}
 	}
-	if len(parts) > 1 && len(verdicts) > 0 {
+	verdicts := kept.table()
+	if len(kept) > 1 && len(verdicts) > 0 {
 		heading("All targets")
 		printVerdicts(verdicts)
 	}

@@ -45,9 +45,9 @@ func benchMemory(ctx context.Context, o options, dir string) ([]verdict, error) 
 	}
 	t.print()
 	return []verdict{
-		atMost("Memory, idle", ours.idle/theirs.idle, 1, "× Kubo's"),
-		atMost("Memory, moving "+sizeOf(o.memorySize), max(ours.holder, ours.reader)/max(theirs.holder, theirs.reader), 1, "× Kubo's"),
-		atMost("CPU, idle", ours.idleCPU, 1, "% of a core"),
+		{"Memory, idle", ours.idle / theirs.idle, "× Kubo's", atMost, 1},
+		{"Memory, moving " + sizeOf(o.memorySize), max(ours.holder, ours.reader) / max(theirs.holder, theirs.reader), "× Kubo's", atMost, 1},
+		{"CPU, idle", ours.idleCPU, "% of a core", under, 1},
 	}, nil
 }
 

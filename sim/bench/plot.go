@@ -37,7 +37,7 @@ func writePlot(path string, all []verdict) error {
 	for i := 0; i < len(all); i += 2 {
 		add(`<rect x="8" y="%d" width="%d" height="%d" fill="#f3f5f7"/>`, plotTop+i*rowHeight, plotWidth-16, rowHeight)
 	}
-	for i, label := range [2*octaves + 1]string{"1/8", "1/4", "1/2", "target", "2", "4", "8 or more"} {
+	for i, label := range [2*octaves + 1]string{"≤ 1/8", "1/4", "1/2", "target", "2", "4", "≥ 8"} {
 		x := targetAt + (i-octaves)*octave
 		add(`<path d="M%d %dV%d" stroke="#d1d9e0"/><text x="%[1]d" y="%[4]d" text-anchor="middle" fill="#59636e">%s</text>`, x, plotTop, bottom, plotTop-8, label)
 	}
@@ -47,7 +47,7 @@ func writePlot(path string, all []verdict) error {
 			colour, aim = "#d9620f", aim+": missed"
 		}
 		length := octave * max(-octaves, min(octaves, math.Log2(v.margin())))
-		add(`<text x="%d" y="%d" text-anchor="end">%s</text>`, labelsEnd, y+14, html.EscapeString(strings.ReplaceAll(v.job, "`", "")))
+		add(`<text x="%d" y="%d" text-anchor="end">%s</text>`, labelsEnd, y+14, html.EscapeString(strings.ReplaceAll(v.Job, "`", "")))
 		add(`<rect x="%.1f" y="%d" width="%.1f" height="12" fill="%s"/>`, targetAt+min(length, 0), y+4, max(math.Abs(length), 2), colour)
 		add(`<text x="%d" y="%d">%s <tspan fill="#59636e">(%s)</tspan></text>`, resultsAt, y+14, html.EscapeString(v.result()), aim)
 	}

@@ -164,13 +164,13 @@ func (s *sheet) seconds(job, by string) float64 {
 }
 
 // asFast holds Surety to a multiple of a peer's speed.
-func (s *sheet) asFast(job, subject, peer string, target float64) verdict {
-	return atLeast(job+", "+subject, s.seconds(job, peer)/s.seconds(job, bySurety), target, "× as fast as "+peer)
+func (s *sheet) asFast(job, subject, peer string, b bound, target float64) verdict {
+	return verdict{job + ", " + subject, s.seconds(job, peer) / s.seconds(job, bySurety), "× as fast as " + peer, b, target}
 }
 
 // within holds Surety to a multiple of a peer's time.
 func (s *sheet) within(job, subject, peer string, target float64) verdict {
-	return atMost(job+", "+subject, s.seconds(job, bySurety)/s.seconds(job, peer), target, "× "+peer+"'s time")
+	return verdict{job + ", " + subject, s.seconds(job, bySurety) / s.seconds(job, peer), "× " + peer + "'s time", atMost, target}
 }
 
 func (s *sheet) print() {

@@ -16,7 +16,8 @@ import (
 const (
 	sourceRate = 10_000_000
 	// stallAfter is how long the fourth source serves a download.
-	stallAfter = 250 * time.Millisecond
+	stallAfter       = 250 * time.Millisecond
+	leastSourcesSize = 24 << 20
 
 	oneSource    = "one source"
 	threeSources = "three sources"
@@ -26,6 +27,9 @@ const (
 // benchSources reads from providers that are each held to sourceRate. All files
 // are put before that limit is set, since it would slow their copying too.
 func benchSources(ctx context.Context, o options, dir string) ([]verdict, error) {
+	if o.sourcesSize < leastSourcesSize {
+		return nil, fmt.Errorf("a download could end before its source stalls: use a -sources-size of %s or more", sizeOf(leastSourcesSize))
+	}
 	s, err := startProviders(ctx, o.surety, dir, 4)
 	defer s.stop()
 	if err != nil {
@@ -95,9 +99,9 @@ func benchSources(ctx context.Context, o options, dir string) ([]verdict, error)
 	}
 	three := t.seconds(threeSources, bySurety)
 	return []verdict{
-		atLeast("Three capped sources", t.seconds(oneSource, bySurety)/three, 2.7, "× as fast as one"),
-		atMost("Three capped sources, bytes beyond the file", middle(extra[threeSources]), 2, "%"),
-		atMost("A fourth that stalls", t.seconds(fourSources, bySurety)/three, 1.1, "× the time of three"),
+		{"Three capped sources", t.seconds(oneSource, bySurety) / three, "× as fast as one", atLeast, 2.7},
+		{"Three capped sources, bytes beyond the file", middle(extra[threeSources]), "%", under, 2},
+		{"A fourth that stalls", t.seconds(fourSources, bySurety) / three, "× the time of three", under, 1.1},
 	}, nil
 }
 

@@ -73,8 +73,8 @@ func benchStart(ctx context.Context, o options, dir string) ([]verdict, error) {
 		return 1000 * max(t.seconds(job+", "+one, bySurety), t.seconds(job+", "+many, bySurety))
 	}
 	return []verdict{
-		atMost(catRunning, slower(catRunning), 50, " ms"),
-		atMost(catStopped, slower(catStopped), 50, " ms"),
-		atMost(nodeStart+", "+many, t.seconds(nodeStart+", "+many, bySurety), 2, " s"),
+		{catRunning, slower(catRunning), " ms", atMost, 50},
+		{catStopped, slower(catStopped), " ms", atMost, 50},
+		{nodeStart + ", " + many, t.seconds(nodeStart+", "+many, bySurety), " s", atMost, 2},
 	}, nil
 }

@@ -45,8 +45,8 @@ func benchTrees(ctx context.Context, o options, dir string) ([]verdict, error) {
 	note("Rounds: %d. A folder has %d files. The node runs for `put --local`, and each reader has one source.", o.rounds, perFolder)
 	t.print()
 	return []verdict{
-		t.asFast(putLocal, in.String(), byKubo, 8),
+		t.asFast(putLocal, in.String(), byKubo, atLeast, 8),
 		t.within(getOutput, in.String(), byRsync, 1.5),
-		t.asFast(getOutput, in.String(), byKubo, 5),
+		t.asFast(getOutput, in.String(), byKubo, atLeast, 5),
 	}, nil
 }
