@@ -59,11 +59,13 @@ func TestLimitsAndYielding(t *testing.T) {
 	for i := range int64(3) {
 		flip(t, path, i*mib)
 	}
-	owner.sendsOver(least, "mending on a busy node", func() {
-		_ = second.store.Check(t.Context(), o.CID, nil) // it marks what it finds
-		eventually(t, "the copy is mended", func() bool {
-			held, err := second.store.Stat(o.CID)
-			return err == nil && !held.Damaged
-		})
+	began := time.Now()
+	_ = second.store.Check(t.Context(), o.CID, nil) // it marks what it finds
+	eventually(t, "the copy is mended", func() bool {
+		held, err := second.store.Stat(o.CID)
+		return err == nil && !held.Damaged
 	})
+	if took := time.Since(began); took < 2*least {
+		t.Errorf("a busy node mended 3 MiB in %s", took)
+	}
 }
