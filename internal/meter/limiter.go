@@ -108,7 +108,8 @@ func pieceOf(size int64) int64 { return min(max(size, minPiece), maxPiece) }
 func (l *Limiter) wait(ctx context.Context, c class, size int64) (int64, error) {
 	if c == anonymous {
 		return l.waitBehind(ctx, size)
-	} else if c == repair {
+	}
+	if c == repair {
 		return l.waitAside(ctx, size)
 	}
 	if l.limits.Send > 0 {
