@@ -17,8 +17,8 @@ import (
 	"github.com/surety-store/surety/internal/room"
 )
 
-// Open opens or makes the database in dir, setting the file system, logger and
-// listener in opts. A damaged one is fault.Corrupt, and keeps its data files.
+// Open opens or makes the database in dir, setting the file system, logger, scheduler
+// and listener in opts. A damaged one is fault.Corrupt, and keeps its data files.
 // If damage is met later, damaged is called with it, unless it is nil.
 //
 // On a full disk, writes draw on room.For(dir) and then wait.
@@ -29,6 +29,10 @@ func Open(dir string, opts *pebble.Options, log *slog.Logger, damaged func(error
 	files := &fileSystem{FS: vfs.Default, reserve: room.For(dir), inventory: inventory{dir: dir}}
 	log = log.With("folder", dir)
 	opts.FS, opts.Logger = files, logger{log}
+	// The usual scheduler is this one with a ticker of 100 ms, which would be a third of
+	// an idle node's work. The ticker only looks for a rise in the number of merges that
+	// may run at once, which each flush and each merge's end finds too.
+	opts.Experimental.CompactionScheduler = pebble.NewConcurrencyLimitSchedulerWithNoPeriodicGrantingForTest()
 	opts.EventListener = &pebble.EventListener{
 		DataCorruption: func(info pebble.DataCorruptionInfo) {
 			if damaged != nil {
