@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -125,9 +126,8 @@ func (a *app) runCommand() *cobra.Command {
 			if verbose {
 				o.Log = logger(slog.LevelDebug)
 			}
-			if os.Getenv("GOMEMLIMIT") == "" {
-				go limitMemory(ctx)
-			}
+			debug.FreeOSMemory() // buffers made of fresh pages take no memory until they are used
+			go tendMemory(ctx)
 			d, err := daemon.Open(ctx, h, o)
 			if err != nil {
 				return err

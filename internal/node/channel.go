@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime/debug"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -69,6 +70,7 @@ func (n *Node) foundChannel(g bond.Genesis) (*channel, error) {
 	if err != nil {
 		return nil, err
 	}
+	debug.FreeOSMemory() // made of the closed one's pages, the ledger's empty write buffer would be resident
 	return n.addChannel(m)
 }
 
