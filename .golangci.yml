@@ -74,7 +74,7 @@ linters:
           list-mode: lax
           files: ["${config-path}/cas/**"]
           deny: *project
-          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, &cas github.com/surety-store/surety/cas]
+          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, *wait, &cas github.com/surety-store/surety/cas]
         p2p:
           list-mode: lax
           files: ["${config-path}/p2p/**"]
@@ -104,7 +104,7 @@ linters:
           list-mode: lax
           files: ["${config-path}/peering/**"]
           deny: *project
-          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, *cas, *p2p, *bond, &stream github.com/surety-store/surety/internal/stream, *bitswap, *meter, github.com/surety-store/surety/peering]
+          allow: [*fault, *codec, *sign, *durable, *text, *room, *pebbledir, *wait, *cas, *p2p, *bond, &stream github.com/surety-store/surety/internal/stream, *bitswap, *meter, github.com/surety-store/surety/peering]
         feeds:
           list-mode: lax
           files: ["${config-path}/feeds/**"]

@@ -11,6 +11,7 @@ import (
 	"github.com/surety-store/surety/cas/internal/kv"
 	"github.com/surety-store/surety/internal/codec"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/wait"
 )
 
 const (
@@ -99,15 +100,16 @@ func unanswered(err error) error {
 
 // lookOver runs Present on every object, and then reads the index through.
 func (s *Store) lookOver(ctx context.Context) error {
+	pass := wait.NewPass()
 	for root, err := range s.cidsUnder(rootPrefix) {
 		if err == nil {
-			err = errors.Join(ctx.Err(), unanswered(s.Present(root)))
+			err = errors.Join(pass.Rest(ctx), unanswered(s.Present(root)))
 		}
 		if err != nil {
 			return err
 		}
 	}
-	return s.db.Verify(ctx)
+	return s.db.Verify(func() error { return pass.Rest(ctx) })
 }
 
 // scrubPass waits out the rest, if one is due, and then takes the pass to its end.
@@ -185,7 +187,7 @@ func (p *pacer) take(bytes int64) {
 		p.due = earliest
 	}
 	p.due = p.due.Add(time.Duration(float64(bytes) / float64(p.bytesPerSecond) * float64(time.Second)))
-	if wait := time.Until(p.due); wait > slack {
-		sleep(p.ctx, wait)
+	if ahead := time.Until(p.due); ahead > slack {
+		sleep(p.ctx, ahead)
 	}
 }

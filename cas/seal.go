@@ -1,7 +1,6 @@
 package cas
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -102,7 +101,7 @@ func (s *Store) tryIndex(lazy bool) (whole bool, err error) {
 		return false, err
 	}
 	if s.db = db; suspect {
-		err = s.db.Verify(context.Background())
+		err = s.db.Verify(func() error { return nil })
 	}
 	if err == nil {
 		whole, err = s.load(len(files) == 0)

@@ -11,6 +11,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/wait"
 )
 
 // advertiseBatch is how many keys go to the DHT at once in a pass over the store.
@@ -181,8 +182,9 @@ func (s *Service) Underbonded() bool {
 func (s *Service) advertiseAll(ctx context.Context) error {
 	var allowed []multihash.Multihash
 	var largest int64
+	pass := wait.NewPass()
 	for held, err := range s.store.List() {
-		if err = errors.Join(err, ctx.Err()); err != nil {
+		if err = errors.Join(err, pass.Rest(ctx)); err != nil {
 			return err
 		}
 		if !s.holds(held) {

@@ -60,15 +60,15 @@ func (e *cacheEntry) name() cacheName {
 func (s *Service) newCache() *cache {
 	c := &cache{entries: map[cacheName]*list.Element{}}
 	c.load = sync.OnceValue(func() error {
-		c.mu.Lock()
-		defer c.mu.Unlock()
 		for held, err := range s.store.List() {
 			if err != nil {
 				return err
 			}
 			for _, h := range held.Holds {
 				if strings.TrimSuffix(h.Channel, keyedScope) == s.channel && h.Reason == cas.Cached {
-					if err := s.enter(held.Object, h); err != nil {
+					c.mu.Lock() // not throughout: each request for blocks takes it
+					err := s.enter(held.Object, h)
+					if c.mu.Unlock(); err != nil {
 						return err
 					}
 				}

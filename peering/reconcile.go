@@ -12,6 +12,7 @@ import (
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/stream"
+	"github.com/surety-store/surety/internal/wait"
 )
 
 const (
@@ -204,13 +205,19 @@ func firstOf[T any](all iter.Seq2[T, error], n int) (first []T, _ error) {
 
 // queueDuties queues each listed object that this node has something to do about.
 func (s *Service) queueDuties(ctx context.Context, list listing) error {
+	pass := wait.NewPass()
 	return s.eachPage(ctx, list, func(bags *bagCache, page []bond.Commitment) error {
+		found := false
 		for _, c := range page {
 			if due, err := s.dutyOf(ctx, bags, c); err != nil {
 				return err
 			} else if due != nothingDue {
 				s.duties.add(quickLane, c.Object.CID)
+				found = true
 			}
+		}
+		if !found { // otherwise the workers set the pace
+			return pass.Rest(ctx)
 		}
 		for s.duties.crowded() && stream.Sleep(ctx, 10*time.Millisecond) {
 			bags.view = bond.View{} // let the ledger prune it

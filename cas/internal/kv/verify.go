@@ -16,10 +16,11 @@ func (db *DB) Damage() error {
 	return nil
 }
 
-// Verify reads every pair, which checks the checksums of the tables.
-func (db *DB) Verify(ctx context.Context) error {
+// Verify reads every pair, which checks the checksums of the tables. It calls
+// between after each few thousand, and ends if that fails.
+func (db *DB) Verify(between func() error) error {
 	const pairsAtOnce = 1 << 14
-	for from := []byte("/"); from != nil && ctx.Err() == nil; {
+	for from := []byte("/"); from != nil; {
 		err := db.use(func(_ context.Context, ds *pebbleds.Datastore) error {
 			it, err := ds.DB.NewIter(&pebble.IterOptions{LowerBound: from})
 			if err != nil {
@@ -35,9 +36,12 @@ func (db *DB) Verify(ctx context.Context) error {
 			}
 			return errors.Join(err, it.Close())
 		})
+		if err == nil {
+			err = between()
+		}
 		if err != nil {
 			return err
 		}
 	}
-	return ctx.Err()
+	return nil
 }
