@@ -5,98 +5,13 @@ import (
 	"fmt"
 	"hash"
 	"hash/crc32"
-	"sync"
-	"sync/atomic"
 )
 
 // pageSize is the length of every page of a file but the last. A file that is
 // no longer has no pages.
 const pageSize = 20_000_000
 
-// laneDepth is how many chunks a lane of a pipeline may fall behind.
-const laneDepth = 6
-
 func checksum(data []byte) uint32 { return crc32.Checksum(data, crc32.MakeTable(crc32.Castagnoli)) }
-
-// lane takes all the bytes of a file in order. It must not keep them.
-type lane func([]byte) error
-
-// pipeline passes each chunk of a file through several lanes at once. The
-// first chunk is handled in place, so a small file starts no goroutine.
-type pipeline struct {
-	lanes  []lane
-	queues []chan *chunk
-	begun  bool
-	wg     sync.WaitGroup
-	err    atomic.Pointer[error]
-}
-
-type chunk struct {
-	data, buf []byte
-	users     atomic.Int32
-}
-
-// feed passes data on and then recycles buf, in which data may lie. The error
-// may come from an earlier chunk.
-func (p *pipeline) feed(data, buf []byte) error {
-	if !p.begun {
-		p.begun = true
-		for _, l := range p.lanes {
-			p.pass(l, data)
-		}
-		recycle(buf)
-		return p.failure()
-	}
-	if p.queues == nil {
-		p.start()
-	}
-	c := &chunk{data: data, buf: buf}
-	c.users.Store(int32(len(p.queues)))
-	for _, q := range p.queues {
-		q <- c
-	}
-	return p.failure()
-}
-
-func (p *pipeline) start() {
-	for _, l := range p.lanes {
-		q := make(chan *chunk, laneDepth)
-		p.queues = append(p.queues, q)
-		p.wg.Go(func() {
-			for c := range q {
-				p.pass(l, c.data)
-				if c.users.Add(-1) == 0 {
-					recycle(c.buf)
-				}
-			}
-		})
-	}
-}
-
-func (p *pipeline) pass(l lane, data []byte) {
-	if p.failure() != nil {
-		return
-	}
-	if err := l(data); err != nil {
-		p.err.CompareAndSwap(nil, new(err))
-	}
-}
-
-func (p *pipeline) failure() error {
-	if err := p.err.Load(); err != nil {
-		return *err
-	}
-	return nil
-}
-
-// finish waits for the lanes. It must be called once, also after an error.
-func (p *pipeline) finish() error {
-	for _, q := range p.queues {
-		close(q)
-	}
-	p.wg.Wait()
-	return p.failure()
-}
 
 // aliaser computes the SHA-1 of a file and of each of its pages, in two lanes.
 // The first page's hash is a by-product of the whole's.
@@ -116,7 +31,7 @@ func newAliaser() *aliaser {
 
 func (a *aliaser) lanes() []lane { return []lane{a.hashWhole, a.hashPages} }
 
-func (a *aliaser) hashWhole(data []byte) error {
+func (a *aliaser) hashWhole(data []byte) {
 	rest := pageSize - a.size
 	a.size += int64(len(data))
 	if rest > 0 && rest <= int64(len(data)) {
@@ -124,10 +39,9 @@ func (a *aliaser) hashWhole(data []byte) error {
 		a.first, data = SHA1(a.whole.Sum(nil)), data[rest:]
 	}
 	a.whole.Write(data)
-	return nil
 }
 
-func (a *aliaser) hashPages(data []byte) error {
+func (a *aliaser) hashPages(data []byte) {
 	for len(data) > 0 {
 		n := min(pageSize-a.offset%pageSize, int64(len(data)))
 		if a.offset >= pageSize {
@@ -139,7 +53,6 @@ func (a *aliaser) hashPages(data []byte) error {
 			a.page.Reset()
 		}
 	}
-	return nil
 }
 
 // item returns the record of the file, once the lanes have finished.

@@ -2,6 +2,7 @@ package cas
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -29,11 +30,10 @@ type fileFetch struct {
 	*fetch
 	id      cid.Cid
 	get     asker
-	pipe    pipeline
+	pipe    pipeline // with no out for a file that lies in the pack
 	dagSize int64
 
-	out     *disk.Writer     // nil for a file that lies in the pack
-	earlier int64            // bytes that an earlier attempt left in out
+	earlier int64            // bytes that an earlier attempt left in the file
 	inPlace map[int64]bool   // offsets of leaves that were found intact there
 	asked   map[cid.Cid]bool // blocks on their way
 	recent  map[cid.Cid]bool // blocks that were indexed
@@ -53,9 +53,9 @@ func (f *fetch) fetchFile(ctx context.Context, first loaded, top bool) (Object, 
 		}
 	}
 	walk := fileWalk{ask: ff.ask, visit: ff.visit}
-	err := errors.Join(walk.run(ctx, first, f.window), ff.pipe.finish())
+	err := cmp.Or(walk.run(ctx, first, f.window), ff.pipe.finish())
 	if stored {
-		err = errors.Join(err, ff.out.File.Chmod(0o444), ff.out.File.Close())
+		err = errors.Join(err, ff.pipe.out.File.Chmod(0o444), ff.pipe.out.File.Close())
 	}
 	if err != nil {
 		return Object{}, err
@@ -88,8 +88,8 @@ func (ff *fileFetch) openStaging(size int64) error {
 	if err := ff.room.promise(size - ff.earlier); err != nil {
 		return err
 	}
-	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
-	ff.out = &disk.Writer{File: file}
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
+	ff.pipe.out, ff.pipe.room = &disk.Writer{File: file}, ff.room
 	return err
 }
 
@@ -100,10 +100,18 @@ func (ff *fileFetch) ask(p part) promise {
 	}
 	if ff.asked[p.want.CID] {
 		// By the time that this repeat is due, the block is here.
-		return func() (Block, error) { return ff.get(p.want)() }
+		return func() (Block, error) { return ff.again(p.want)() }
 	}
-	ff.asked[p.want.CID] = true
+	if ff.asked[p.want.CID] = true; ff.recent[p.want.CID] {
+		return ff.again(p.want)
+	}
 	return ff.get(p.want)
+}
+
+// again gets a block that the file has had already.
+func (ff *fileFetch) again(w Want) promise {
+	ff.pipe.awaitWrites()
+	return ff.get(w)
 }
 
 // leftInPlace returns a raw leaf that an earlier attempt wrote, if its hash is right.
@@ -111,8 +119,13 @@ func (ff *fileFetch) leftInPlace(p part) (Block, bool) {
 	if p.want.CID.Type() != cid.Raw || p.size == 0 || p.branches() || p.offset+p.size > ff.earlier {
 		return Block{}, false
 	}
+	file, err := openPath(ff.stagingPath(ff.id), false)
+	if err != nil {
+		return Block{}, false
+	}
+	defer file.Close()
 	data := Buffer(int(p.size))
-	if _, err := ff.out.File.ReadAt(data, p.offset); err == nil {
+	if _, err := file.ReadAt(data, p.offset); err == nil {
 		if b, err := Verify(p.want.CID, data); err == nil {
 			return b, true
 		}
@@ -127,28 +140,15 @@ func (ff *fileFetch) visit(offset int64, b loaded) error {
 	if err := ff.count(0, int64(len(b.data))); err != nil {
 		return err
 	}
-	if err := ff.write(offset, b.Data); err != nil {
-		return err
-	}
 	if err := ff.record(offset, b); err != nil {
 		return err
 	}
 	ff.meter.add(len(b.Data))
-	return ff.pipe.feed(b.Data, b.data)
-}
-
-func (ff *fileFetch) write(offset int64, data []byte) (err error) {
-	switch {
-	case ff.out == nil || len(data) == 0:
-	case ff.inPlace[offset]:
+	c := &chunk{data: b.Data, buf: b.data, inPlace: len(b.Data) > 0 && ff.inPlace[offset]}
+	if c.inPlace {
 		delete(ff.inPlace, offset)
-		ff.out.Skip(len(data))
-	default:
-		if err = ff.room.spend(int64(len(data))); err == nil {
-			_, err = ff.out.Write(data)
-		}
 	}
-	return err
+	return ff.pipe.pass(c)
 }
 
 // record indexes a block: a leaf as a range of the file, a node in its row, and
@@ -165,7 +165,7 @@ func (ff *fileFetch) record(offset int64, b loaded) error {
 	switch branches := len(b.Node.Links) > 0; {
 	case branches && len(b.Data) == 0:
 		return ff.addInline(b.id, b.data)
-	case branches || ff.out == nil || wrapping > maxWrapping:
+	case branches || ff.pipe.out == nil || wrapping > maxWrapping:
 		return ff.keep(b.Block)
 	}
 	at := location{File: wireCID{ff.id}, Offset: offset, Length: len(b.Data), CRC: checksum(b.data)}

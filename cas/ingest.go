@@ -31,16 +31,15 @@ func (f *fileSums) size() int64 { return f.aliases.size }
 
 // lanes take whole leaves, but for the file's last.
 func (f *fileSums) lanes() []lane {
-	return append(f.aliases.lanes(), func(data []byte) error {
+	return append(f.aliases.lanes(), func(data []byte) {
 		f.leaves = append(f.leaves, unixfs.Leaf(sha256.Sum256(data), int64(len(data))))
 		f.checksums = append(f.checksums, checksum(data))
-		return nil
 	})
 }
 
-// finish reads the rest of the file from r, once, through the hashes and any more lanes.
-func (f *fileSums) finish(ctx context.Context, r io.Reader, m *meter, more ...lane) (_ hashed, err error) {
-	pipe := pipeline{lanes: append(f.lanes(), more...)}
+// finish reads the rest of the file from r, once, through the hashes and whatever pipe has already.
+func (f *fileSums) finish(ctx context.Context, r io.Reader, m *meter, pipe *pipeline) (_ hashed, err error) {
+	pipe.lanes = append(pipe.lanes, f.lanes()...)
 	for empty, ended := f.size() == 0, false; err == nil && !ended; empty = false {
 		buf, n := Buffer(unixfs.LeafSize), 0
 		if n, ended, err = fill(ctx, r, buf); err != nil || n == 0 && !empty {
@@ -59,7 +58,7 @@ func (f *fileSums) finish(ctx context.Context, r io.Reader, m *meter, more ...la
 
 // hashStream hashes a file that comes in one part.
 func hashStream(ctx context.Context, r io.Reader, m *meter, more ...lane) (hashed, error) {
-	return newFileSums().finish(ctx, r, m, more...)
+	return newFileSums().finish(ctx, r, m, &pipeline{lanes: more})
 }
 
 // fill reads until buf is full or r has ended. Unlike io.ReadFull it does not
@@ -85,14 +84,7 @@ func hashToFile(ctx context.Context, r io.Reader, m *meter, room *grant, path st
 	if err != nil {
 		return hashed{}, err
 	}
-	w := disk.Writer{File: f}
-	h, err := hashStream(ctx, r, m, func(data []byte) error {
-		if err := room.spend(int64(len(data))); err != nil {
-			return err
-		}
-		_, err := w.Write(data)
-		return err
-	})
+	h, err := newFileSums().finish(ctx, r, m, &pipeline{out: &disk.Writer{File: f}, room: room})
 	if err = errors.Join(err, f.Close()); err != nil {
 		return hashed{}, errors.Join(err, os.Remove(path))
 	}

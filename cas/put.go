@@ -148,10 +148,7 @@ func (p *putter) putStream(ctx context.Context, r io.Reader, where item) (Object
 	case where.Outside != "":
 		h, err = hashStream(ctx, r, p.meter)
 	default:
-		h, err = hashStream(ctx, r, p.meter, func(data []byte) error {
-			small = bytes.Clone(data)
-			return nil
-		})
+		h, err = hashStream(ctx, r, p.meter, func(data []byte) { small = bytes.Clone(data) })
 	}
 	if err != nil {
 		return Object{}, err

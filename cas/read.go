@@ -46,16 +46,31 @@ func Read(ctx context.Context, src Source, file cid.Cid, start, end int64, w io.
 	if end, err = top.clamp(start, end); err != nil {
 		return err
 	}
-	walk := rangeWalk(ask, start, end, w)
+	walk := rangeWalk(ask, start, end, writingTo(w))
 	walk.direct = spanning(ctx, near, start, end, w)
 	return walk.run(ctx, top, semaphore.NewWeighted(nearWindow))
 }
 
-func readRange(ctx context.Context, ask asker, top loaded, start, end int64, w io.Writer) (err error) {
+func readRange(ctx context.Context, ask asker, top loaded, start, end int64, w io.Writer) error {
+	return feedRange(ctx, ask, top, start, end, writingTo(w))
+}
+
+// feeder takes the next bytes of a range, and the buffer in which they may lie.
+type feeder func(data, buf []byte) error
+
+func writingTo(w io.Writer) feeder {
+	return func(data, buf []byte) error {
+		defer recycle(buf)
+		_, err := w.Write(data)
+		return err
+	}
+}
+
+func feedRange(ctx context.Context, ask asker, top loaded, start, end int64, feed feeder) (err error) {
 	if end, err = top.clamp(start, end); err != nil {
 		return err
 	}
-	return rangeWalk(ask, start, end, w).run(ctx, top, semaphore.NewWeighted(windowSize))
+	return rangeWalk(ask, start, end, feed).run(ctx, top, semaphore.NewWeighted(windowSize))
 }
 
 // clamp checks that top begins a file with such a range, and returns the range's end.
@@ -81,19 +96,19 @@ func clamp(start, end, size int64) (int64, error) {
 	return min(end, size), nil
 }
 
-func rangeWalk(ask asker, start, end int64, w io.Writer) *fileWalk {
+func rangeWalk(ask asker, start, end int64, feed feeder) *fileWalk {
 	return &fileWalk{
 		start: start,
 		ask:   func(p part) promise { return ask(p.want) },
 		wanted: func(p part) bool {
 			return max(p.offset, start) < min(p.offset+p.size, end)
 		},
-		visit: func(offset int64, b loaded) (err error) {
-			defer b.Release()
+		visit: func(offset int64, b loaded) error {
 			if from, to := max(start-offset, 0), min(end-offset, int64(len(b.Data))); from < to {
-				_, err = w.Write(b.Data[from:to])
+				return feed(b.Data[from:to], b.data)
 			}
-			return err
+			b.Release()
+			return nil
 		},
 	}
 }

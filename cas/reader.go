@@ -151,7 +151,7 @@ func (v view) blockAt(id cid.Cid, at location) (b Block, err error) {
 			return err
 		}
 		defer f.Close()
-		b, err = v.blockFrom(f, id, at)
+		b, err = v.blockFrom(v.s.passes.choose(f, at), id, at)
 		return err
 	})
 	return b, err

@@ -62,6 +62,7 @@ type Store struct {
 	bucket string // its URL, for messages
 	syncs  disk.SyncGroup
 	spans  SpanChecker
+	passes passes
 	// busy has the locks of fetches, lay-outs and checks of shared files, and
 	// under those the locks of records or of copies.
 	busy keyedLock
@@ -101,7 +102,7 @@ func open(home string, o Options) (*Store, error) {
 	}
 	life, end := context.WithCancel(context.Background())
 	s := &Store{
-		home: home, log: o.Log, life: life, space: newSpace(home, o.Quota),
+		home: home, log: o.Log, life: life, space: newSpace(home, o.Quota), passes: newPasses(),
 		watchers: map[chan struct{}]bool{}, fresh: map[cid.Cid]freshCopy{},
 	}
 	if s.log == nil {

@@ -1,10 +1,10 @@
 package cas
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -141,11 +141,12 @@ func (u *unpacker) file(ctx context.Context, ask asker, first loaded, start, end
 	if err != nil {
 		return cannotMake(path, err)
 	}
-	w := io.MultiWriter(&disk.Writer{File: f}, u.meter)
-	if u.room != nil {
-		w = io.MultiWriter(u.room, w)
-	}
-	return errors.Join(readRange(ctx, ask, first, start, end, w), f.Close())
+	pipe := pipeline{out: &disk.Writer{File: f}, room: u.room}
+	err = feedRange(ctx, ask, first, start, end, func(data, buf []byte) error {
+		u.meter.add(len(data))
+		return pipe.feed(data, buf)
+	})
+	return errors.Join(cmp.Or(err, pipe.finish()), f.Close())
 }
 
 func cannotMake(path string, err error) error {

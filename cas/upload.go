@@ -158,7 +158,7 @@ func (u *Upload) finishFile(ctx context.Context, o FetchOptions) error {
 		return u.s.space.explain(err)
 	}
 	defer f.Close()
-	h, err := u.sums.finish(ctx, io.NewSectionReader(f, u.sums.size(), unixfs.MaxSize), &meter{})
+	h, err := u.sums.finish(ctx, io.NewSectionReader(f, u.sums.size(), unixfs.MaxSize), &meter{}, &pipeline{})
 	if u.sums = newFileSums(); err != nil {
 		return err
 	}

@@ -175,7 +175,7 @@ func (h *Host) build(key crypto.PrivKey, cfg Config) (host.Host, error) {
 		cfg.tcp,
 		libp2p.Transport(newWebSocket),
 		libp2p.Transport(quic.NewTransport),
-		libp2p.Security(tls.ID, tls.New),
+		libp2p.Security(tls.ID, newSecure),
 		libp2p.Muxer(yamux.ID, &muxer),
 		libp2p.SwarmOpts(swarm.WithDialRanker(tcpFirst)),
 		// These detectors take a few dead peers for a dead network.

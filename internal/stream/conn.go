@@ -26,7 +26,8 @@ const (
 	// bufferSize gathers small messages into one write; large ones go round it.
 	bufferSize = 32 << 10
 	// writeChunk is how much must leave within one timeout: 13 kB/s by default.
-	writeChunk = 256 << 10
+	// It fills four of the muxer's frames, which have a header of 12 bytes.
+	writeChunk = 4 * (64<<10 - 12)
 )
 
 // Conn is a buffered stream. One goroutine reads from it. Any may Send, but

@@ -11,34 +11,8 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-const (
-	// writebackEvery is how many bytes are written between requests to flush them.
-	writebackEvery = 4 << 20
-	// manyFiles is the number past which syncing the whole file system beats syncing each.
-	manyFiles = 64
-)
-
-// Writer writes a file from front to back and has the kernel flush it on the
-// way, so that the final sync finds little to do.
-type Writer struct {
-	File            *os.File
-	offset, flushed int64
-}
-
-// Write appends p.
-func (w *Writer) Write(p []byte) (int, error) {
-	n, err := w.File.WriteAt(p, w.offset)
-	w.Skip(n)
-	return n, err
-}
-
-// Skip passes over n bytes that are already in place.
-func (w *Writer) Skip(n int) {
-	if w.offset += int64(n); w.offset-w.flushed >= writebackEvery {
-		startWriteback(w.File, w.flushed, w.offset-w.flushed)
-		w.flushed = w.offset
-	}
-}
+// manyFiles is the number past which syncing the whole file system beats syncing each.
+const manyFiles = 64
 
 // Sync makes the given files and folders durable. They lie on one file system.
 func Sync(paths ...string) error { return syncAll(paths, false) }

@@ -32,38 +32,6 @@ func Capacity(dir string) int64 {
 	return int64(min(float64(st.Blocks)*float64(st.Bsize), 1<<62))
 }
 
-// sector is what direct reads are aligned to.
-const sector = 4096
-
-// ReadUncached is f.ReadAt from the device itself, which neither trusts nor
-// fills the page cache. Where the file system cannot do that, it reads as usual.
-// No one else may use f meanwhile.
-func ReadUncached(f *os.File, p []byte, offset int64) (int, error) {
-	if _, err := unix.FcntlInt(f.Fd(), unix.F_SETFL, unix.O_DIRECT); err != nil || len(p) == 0 {
-		return f.ReadAt(p, offset)
-	}
-	skip := int(offset % sector)
-	aligned, err := unix.Mmap(-1, 0, (skip+len(p)+sector-1)/sector*sector, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
-	if err == nil {
-		n, err := unix.Pread(int(f.Fd()), aligned, offset-int64(skip))
-		whole := err == nil && n >= skip+len(p)
-		copy(p, aligned[skip:])
-		if err := unix.Munmap(aligned); err != nil {
-			return 0, os.NewSyscallError("munmap", err)
-		}
-		if whole {
-			return len(p), nil
-		}
-		if errors.Is(err, unix.EIO) {
-			return 0, &os.PathError{Op: "read", Path: f.Name(), Err: err}
-		}
-	}
-	if _, err := unix.FcntlInt(f.Fd(), unix.F_SETFL, 0); err != nil {
-		return 0, os.NewSyscallError("fcntl", err)
-	}
-	return f.ReadAt(p, offset)
-}
-
 func startWriteback(f *os.File, offset, n int64) {
 	// Only a hint: the sync that follows reports any failure.
 	_ = unix.SyncFileRange(int(f.Fd()), offset, n, unix.SYNC_FILE_RANGE_WRITE)
@@ -116,19 +84,4 @@ func detailsOf(info fs.FileInfo) details {
 		return details{}
 	}
 	return details{st.Ctim.Nano(), st.Ino, st.Nlink > 1}
-}
-
-// Resident reports whether a stretch of a file is all in the page cache. Before
-// Linux 6.5 it cannot tell, and reports false.
-func Resident(f *os.File, offset, length int64) (resident bool) {
-	conn, err := f.SyscallConn()
-	if err != nil {
-		return false
-	}
-	page := int64(os.Getpagesize())
-	return conn.Control(func(fd uintptr) {
-		var pages unix.Cachestat_t
-		err := unix.Cachestat(uint(fd), &unix.CachestatRange{Off: uint64(offset), Len: uint64(length)}, &pages, 0)
-		resident = err == nil && int64(pages.Cache) == (offset+length-1)/page-offset/page+1
-	}) == nil && resident
 }

@@ -34,5 +34,6 @@ func Reflink(_, _ string) error { return errors.ErrUnsupported }
 
 func detailsOf(fs.FileInfo) details { return details{} }
 
-// Resident reports whether a stretch of a file is known to be in memory.
-func Resident(*os.File, int64, int64) bool { return false }
+func cachedPages(*os.File, int64, int64) (count int64, known bool) { return 0, false }
+
+func writeDirect(*os.File, [][]byte, int64) (int, error) { return 0, errors.ErrUnsupported }
