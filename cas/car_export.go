@@ -42,6 +42,7 @@ func (s *Store) WriteCAR(ctx context.Context, p Place, version CARVersion, w io.
 	if err != nil {
 		return err
 	}
+	defer r.Close()
 	out := bufio.NewWriterSize(w, 64<<10)
 	if version == 1 {
 		_, err = writeCARv1(ctx, r, p.CID, out, func(index.Record) {})
@@ -57,7 +58,7 @@ func (s *Store) WriteCAR(ctx context.Context, p Place, version CARVersion, w io.
 // ExportCAR is Export for the file that WriteCAR makes.
 func (s *Store) ExportCAR(ctx context.Context, p Place, version CARVersion, dest string, o ExportOptions) error {
 	u := &unpacker{meter: &meter{report: o.Progress, total: -1}}
-	return s.export(u, dest, false, o.Overwrite, func(path string) error {
+	return s.export(u, dest, false, o, func(path string) error {
 		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
 		if err != nil {
 			return cannotMake(path, err)

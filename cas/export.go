@@ -16,23 +16,79 @@ import (
 // exportPrefix begins the name of the folder in which an export is built.
 const exportPrefix = ".surety-export-"
 
+// Export is an ordinary copy in the making, in a private folder beside its
+// destination. A fetch that is given it writes what it can as the blocks arrive.
+type Export struct {
+	s          *Store
+	dest, work string
+	options    ExportOptions
+	head       *headStart
+}
+
 // Export writes an ordinary copy of a file, page or folder to dest, checking
 // every block. The copy appears whole and durable, or not at all. If dest
 // exists, the error is fault.Invalid and wraps fs.ErrExist, unless o.Overwrite
 // is set; even then only a folder replaces a folder.
 func (s *Store) Export(ctx context.Context, p Place, dest string, o ExportOptions) error {
-	if err := p.unpackable(); err != nil {
-		return err
-	}
-	r, err := s.Reader(p.Root.CID, AnyChannel)
+	x, err := s.BeginExport(dest, o)
 	if err != nil {
 		return err
 	}
-	u := &unpacker{source: r, meter: &meter{report: o.Progress, total: p.Length}, mode: 0o666}
+	defer x.Close()
+	return x.Finish(ctx, p)
+}
+
+// BeginExport is the first half of Export. Close must follow.
+func (s *Store) BeginExport(dest string, o ExportOptions) (*Export, error) {
+	dest, err := s.checkDest(dest, true, o.Overwrite)
+	if err != nil {
+		return nil, err
+	}
+	x := &Export{s: s, dest: dest, work: filepath.Join(filepath.Dir(dest), exportPrefix+rand.Text()), options: o}
+	// The note lets Open clear up after a crash. An export works without it, as
+	// it must when the store's disk is full.
+	_ = os.Symlink(x.work, x.note())
+	if err := os.Mkdir(x.work, 0o700); err != nil {
+		s.removeOrWarn(x.note())
+		return nil, fmt.Errorf("cannot write in %q: %w", filepath.Dir(dest), cause(err))
+	}
+	return x, nil
+}
+
+func (x *Export) note() string  { return x.s.path(tmpDir, filepath.Base(x.work)) }
+func (x *Export) built() string { return filepath.Join(x.work, "new") }
+
+func (x *Export) clear() error {
+	x.head = nil
+	return os.RemoveAll(x.built())
+}
+
+// Close removes all that has not reached the destination.
+func (x *Export) Close() {
+	x.s.removeOrWarn(x.work)
+	x.s.removeOrWarn(x.note())
+}
+
+// Finish makes the export a copy of p. After a failure it may be called again.
+func (x *Export) Finish(ctx context.Context, p Place) error {
+	if err := p.unpackable(); err != nil {
+		return err
+	}
+	r, err := x.s.Reader(p.Root.CID, AnyChannel)
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+	u := &unpacker{source: r, meter: &meter{report: x.options.Progress, total: p.Length}, mode: 0o666}
 	if p.Dir && p.CID != p.Root.CID {
 		u.meter.total = -1
 	}
-	return s.export(u, dest, p.Dir, o.Overwrite, func(path string) error { return p.advise(u.unpack(ctx, p, path)) })
+	if h := x.head; h != nil && h.root == p.CID && !p.Page {
+		u.head, u.meter.done, x.head = h, h.bytes, nil
+	} else if err := x.clear(); err != nil {
+		return err
+	}
+	return x.complete(u, p.Dir, func(path string) error { return p.advise(u.unpack(ctx, p, path)) })
 }
 
 // Part is an entry of a folder that ExportParts puts together.
@@ -51,7 +107,7 @@ func (s *Store) ExportParts(ctx context.Context, parts []Part, dest string, o Ex
 		}
 		u.meter.total += part.Place.Length
 	}
-	return s.export(u, dest, true, o.Overwrite, func(root string) error {
+	return s.export(u, dest, true, o, func(root string) error {
 		if err := os.Mkdir(root, 0o777); err != nil {
 			return cannotMake(root, err)
 		}
@@ -64,36 +120,36 @@ func (s *Store) ExportParts(ctx context.Context, parts []Part, dest string, o Ex
 	})
 }
 
-func (s *Store) unpackPart(ctx context.Context, u *unpacker, p Place, path string) (err error) {
+func (s *Store) unpackPart(ctx context.Context, u *unpacker, p Place, path string) error {
 	if !p.CID.Defined() {
 		return cannotMake(path, os.Mkdir(path, 0o777))
 	}
-	if u.source, err = s.Reader(p.Root.CID, AnyChannel); err != nil {
+	r, err := s.Reader(p.Root.CID, AnyChannel)
+	if err != nil {
 		return err
 	}
+	defer r.Close()
+	u.source = r
 	p.Page = true // a range is always written as a file, and never as a link that could lead outside
 	return u.unpack(ctx, p, path)
 }
 
-// export has build make a file or folder with u, and moves that to dest.
-func (s *Store) export(u *unpacker, dest string, dir, overwrite bool, build func(path string) error) error {
-	dest, err := s.checkDest(dest, dir, overwrite)
+func (s *Store) export(u *unpacker, dest string, dir bool, o ExportOptions, build func(path string) error) error {
+	x, err := s.BeginExport(dest, o)
 	if err != nil {
 		return err
 	}
-	parent, name := filepath.Dir(dest), exportPrefix+rand.Text()
-	work, note := filepath.Join(parent, name), s.path(tmpDir, name)
-	// The note lets Open clear up after a crash. An export works without it, as
-	// it must when the store's disk is full.
-	if os.Symlink(work, note) == nil {
-		defer s.removeOrWarn(note)
-	}
-	if err := os.Mkdir(work, 0o700); err != nil {
-		return fmt.Errorf("cannot write in %q: %w", parent, cause(err))
-	}
-	defer s.removeOrWarn(work)
+	defer x.Close()
+	return x.complete(u, dir, build)
+}
 
-	built := filepath.Join(work, "new")
+// complete has build make a file or folder with u, and moves that to the destination.
+func (x *Export) complete(u *unpacker, dir bool, build func(path string) error) error {
+	built, work, overwrite := x.built(), x.work, x.options.Overwrite
+	dest, err := x.s.checkDest(x.dest, dir, overwrite)
+	if err != nil {
+		return err
+	}
 	if err := build(built); err != nil {
 		return err
 	}
@@ -113,7 +169,7 @@ func (s *Store) export(u *unpacker, dest string, dir, overwrite bool, build func
 		return err
 	}
 	u.meter.finish(u.meter.done)
-	return disk.Sync(parent)
+	return disk.Sync(filepath.Dir(dest))
 }
 
 func exists(dest string) error {

@@ -13,7 +13,6 @@ import (
 	"sync/atomic"
 
 	"github.com/ipfs/go-cid"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/surety-store/surety/cas/internal/disk"
 	"github.com/surety-store/surety/cas/internal/unixfs"
@@ -49,8 +48,10 @@ func fetchLock(name string) string {
 // shortID stands for a CID in a table that has one for each file of a tree.
 type shortID [16]byte
 
-func shorten(id cid.Cid) shortID {
-	sum := sha256.Sum256(id.Bytes())
+func shorten(id cid.Cid) shortID { return shortenBytes(id.Bytes()) }
+
+func shortenBytes(name []byte) shortID {
+	sum := sha256.Sum256(name)
 	return shortID(sum[:])
 }
 
@@ -245,7 +246,8 @@ type fetch struct {
 	resumed bool
 	// earlierPack is set if the pack has blocks of an earlier attempt.
 	earlierPack bool
-	window      *semaphore.Weighted
+	window      *window
+	head        *headStart // may be nil
 	meter       *meter
 	// What is known so far of the object's sizes. A file that a tree repeats counts once.
 	size, dagSize atomic.Int64
@@ -254,7 +256,7 @@ type fetch struct {
 func (s *Store) newFetch(name string, src Source, o FetchOptions) (*fetch, error) {
 	f := &fetch{
 		opts: o, src: src, dir: s.path(tmpDir, name),
-		window: semaphore.NewWeighted(windowSize),
+		window: windowFor(src),
 		meter:  &meter{report: o.Progress},
 	}
 	set, err := s.partialSet(name)
@@ -314,7 +316,9 @@ func (f *fetch) run(ctx context.Context, id cid.Cid) (Object, error) {
 	if err := cmp.Or(f.opts.within(top.Size, top.Size), f.count(top.Size, 0)); err != nil {
 		return Object{}, err
 	}
-	return f.fetchFile(ctx, top, true)
+	var path string
+	f.head, path = f.opts.Export.ahead(id, top.Size)
+	return f.fetchFile(ctx, top, true, path)
 }
 
 // count adds to the sizes and enforces the caller's limits.

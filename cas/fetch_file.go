@@ -40,7 +40,8 @@ type fileFetch struct {
 }
 
 // fetchFile fetches all under the first block of a file, and takes over that block.
-func (f *fetch) fetchFile(ctx context.Context, first loaded, top bool) (Object, error) {
+// The file has a path in the export, or "".
+func (f *fetch) fetchFile(ctx context.Context, first loaded, top bool, path string) (Object, error) {
 	aliases := newAliaser()
 	ff := &fileFetch{
 		fetch: f, id: first.id, get: f.asker(ctx), pipe: pipeline{lanes: aliases.lanes()},
@@ -52,9 +53,10 @@ func (f *fetch) fetchFile(ctx context.Context, first loaded, top bool) (Object, 
 			return Object{}, err
 		}
 	}
+	copied := f.head.file(path, first.Size, &ff.pipe)
 	walk := fileWalk{ask: ff.ask, visit: ff.visit}
 	err := cmp.Or(walk.run(ctx, first, f.window), ff.pipe.finish())
-	if stored {
+	if copied(err == nil); stored {
 		err = errors.Join(err, ff.pipe.out.File.Chmod(0o444), ff.pipe.out.File.Close())
 	}
 	if err != nil {
@@ -89,7 +91,7 @@ func (ff *fileFetch) openStaging(size int64) error {
 		return err
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
-	ff.pipe.out, ff.pipe.room = &disk.Writer{File: file}, ff.room
+	ff.pipe.out.Writer, ff.pipe.room = &disk.Writer{File: file}, ff.room
 	return err
 }
 
@@ -110,7 +112,7 @@ func (ff *fileFetch) ask(p part) promise {
 
 // again gets a block that the file has had already.
 func (ff *fileFetch) again(w Want) promise {
-	ff.pipe.awaitWrites()
+	ff.pipe.out.unwritten.Wait()
 	return ff.get(w)
 }
 
@@ -165,7 +167,7 @@ func (ff *fileFetch) record(offset int64, b loaded) error {
 	switch branches := len(b.Node.Links) > 0; {
 	case branches && len(b.Data) == 0:
 		return ff.addInline(b.id, b.data)
-	case branches || ff.pipe.out == nil || wrapping > maxWrapping:
+	case branches || ff.pipe.out.Writer == nil || wrapping > maxWrapping:
 		return ff.keep(b.Block)
 	}
 	at := location{File: wireCID{ff.id}, Offset: offset, Length: len(b.Data), CRC: checksum(b.data)}

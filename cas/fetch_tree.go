@@ -29,7 +29,8 @@ type treeFetch struct {
 	folders, files backlog
 
 	seenMu sync.Mutex
-	seen   map[shortID]tally // the totals of finished files and links
+	seen   map[shortID]tally  // the totals of finished files and links
+	paths  map[cid.Cid]string // in the export, of what waits in a backlog
 	links  int
 }
 
@@ -39,8 +40,10 @@ func (f *fetch) fetchTree(ctx context.Context, top loaded) (Object, error) {
 		declared = min(declared+l.DAGSize, unixfs.MaxSize)
 	}
 	f.meter.total = declared // only a hint: nothing holds a folder's author to it
-	t := &treeFetch{fetch: f, storing: make(chan struct{}, workers()), seen: map[shortID]tally{}}
-	if err := t.gather(ctx, top); err != nil {
+	t := &treeFetch{fetch: f, storing: make(chan struct{}, workers()), seen: map[shortID]tally{}, paths: map[cid.Cid]string{}}
+	var path string
+	f.head, path = f.opts.Export.ahead(top.id, declared)
+	if err := t.gather(ctx, top, path); err != nil {
 		return Object{}, err
 	}
 	m := measurer{
@@ -53,14 +56,14 @@ func (f *fetch) fetchTree(ctx context.Context, top loaded) (Object, error) {
 }
 
 // gather brings in every block of the tree.
-func (t *treeFetch) gather(ctx context.Context, top loaded) error {
+func (t *treeFetch) gather(ctx context.Context, top loaded, path string) error {
 	t.group, ctx = errgroup.WithContext(ctx)
 	t.get = t.asker(ctx)
 	t.folders.init()
 	t.files.init()
 	t.folders.expect()
 	t.files.expect()
-	if err := t.store(ctx, top); err != nil {
+	if err := t.store(ctx, top, path); err != nil {
 		return err
 	}
 	t.folders.done()
@@ -75,7 +78,7 @@ func (t *treeFetch) gather(ctx context.Context, top loaded) error {
 				if err != nil {
 					return err
 				}
-				return t.file(ctx, first)
+				return t.file(ctx, first, t.takePath(id))
 			})
 		})
 	}
@@ -90,6 +93,7 @@ func (t *treeFetch) expand(ctx context.Context, id cid.Cid) error {
 		return err
 	}
 	dir.Release()
+	path := t.takePath(id)
 	if t.links += len(dir.Node.Links); t.links > 2*maxTreeEntries { // shards link to shards too
 		return tooLarge()
 	}
@@ -99,7 +103,7 @@ func (t *treeFetch) expand(ctx context.Context, id cid.Cid) error {
 		}
 		want := childWant(id, dir.Node, l)
 		cost := int64(max(want.Size, minEntryCost))
-		if err := t.window.Acquire(ctx, cost); err != nil {
+		if err := t.window.take(ctx, cost); err != nil {
 			return err
 		}
 		wait := t.get(want)
@@ -117,7 +121,7 @@ func (t *treeFetch) expand(ctx context.Context, id cid.Cid) error {
 			if err != nil {
 				return err
 			}
-			return t.store(ctx, entry)
+			return t.store(ctx, entry, pathIn(path, l.Name))
 		})
 	}
 	return nil
@@ -141,14 +145,29 @@ func (t *treeFetch) finished(id cid.Cid, total tally) {
 	t.seen[key] = total
 }
 
+func (t *treeFetch) keepPath(id cid.Cid, path string) {
+	t.seenMu.Lock()
+	defer t.seenMu.Unlock()
+	if path != "" {
+		t.paths[id] = path
+	}
+}
+
+func (t *treeFetch) takePath(id cid.Cid) string {
+	t.seenMu.Lock()
+	defer t.seenMu.Unlock()
+	defer delete(t.paths, id)
+	return t.paths[id]
+}
+
 // store takes over the first block of an entry. It never waits for the window.
-func (t *treeFetch) store(ctx context.Context, b loaded) error {
+func (t *treeFetch) store(ctx context.Context, b loaded, path string) error {
 	size := int64(len(b.data))
 	if err := t.count(b.Size, size); err != nil {
 		return err
 	}
 	if b.Kind == unixfs.File && len(b.Node.Links) == 0 {
-		return t.file(ctx, b)
+		return t.file(ctx, b, path)
 	}
 	defer b.Release()
 	if err := t.addInline(b.id, b.data); err != nil {
@@ -156,19 +175,23 @@ func (t *treeFetch) store(ctx context.Context, b loaded) error {
 	}
 	switch b.Kind {
 	case unixfs.File:
+		t.keepPath(b.id, path)
 		t.files.add(b.id)
 	case unixfs.Symlink:
 		t.addItem(b.id, item{Symlink: true})
 		t.finished(b.id, tally{dagSize: size})
 	case unixfs.Folder, unixfs.Shard:
+		if t.head.folder(path) {
+			t.keepPath(b.id, path)
+		}
 		t.folders.add(b.id)
 	}
 	return nil
 }
 
-func (t *treeFetch) file(ctx context.Context, first loaded) error {
+func (t *treeFetch) file(ctx context.Context, first loaded, path string) error {
 	t.dagSize.Add(-int64(len(first.data))) // counted again with the rest of the file
-	o, err := t.fetchFile(ctx, first, false)
+	o, err := t.fetchFile(ctx, first, false, path)
 	if err == nil {
 		t.finished(o.CID, tally{o.Size, o.DAGSize})
 	}

@@ -84,7 +84,7 @@ func hashToFile(ctx context.Context, r io.Reader, m *meter, room *grant, path st
 	if err != nil {
 		return hashed{}, err
 	}
-	h, err := newFileSums().finish(ctx, r, m, &pipeline{out: &disk.Writer{File: f}, room: room})
+	h, err := newFileSums().finish(ctx, r, m, &pipeline{out: sink{Writer: &disk.Writer{File: f}}, room: room})
 	if err = errors.Join(err, f.Close()); err != nil {
 		return hashed{}, errors.Join(err, os.Remove(path))
 	}

@@ -106,7 +106,9 @@ type FetchOptions struct {
 	Blacklist Blacklist
 	// Check, if set, runs when all is verified and hashed, before the object
 	// gets its final name. Its error drops the data and ends the fetch.
-	Check    func(Object) error
+	Check func(Object) error
+	// Export, if set, is given a head start on a copy of the object. No one else may use it meanwhile.
+	Export   *Export
 	Progress Progress
 }
 

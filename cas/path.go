@@ -142,6 +142,7 @@ func (v view) layOutFolder(ctx context.Context, id cid.Cid) (string, error) {
 	defer v.s.removeOrWarn(temp)
 	r := &Reader{channel: AnyChannel}
 	r.view.Store(&v)
+	defer r.Close()
 	u := unpacker{source: r, meter: &meter{}, mode: 0o444, room: room, link: v.link}
 	if err := u.unpack(ctx, Place{Root: v.root.Object, CID: id, Dir: true}, temp); err != nil {
 		return "", err

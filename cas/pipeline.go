@@ -18,19 +18,18 @@ type lane func([]byte)
 // One goroutine feeds it.
 type pipeline struct {
 	lanes []lane
-	out   *disk.Writer // may be nil
-	room  *grant       // that its writes spend; nil outside the store
+	out   sink
+	room  *grant // that out spends; nil outside the store
+	spare sink   // a second copy, whose failure is not the pipeline's
 
-	queues    []chan *chunk
-	begun     bool
-	running   sync.WaitGroup
-	unwritten sync.WaitGroup
-	err       atomic.Pointer[error]
+	queues  []chan *chunk
+	begun   bool
+	running sync.WaitGroup
 }
 
 type chunk struct {
 	data, buf []byte
-	inPlace   bool // the file has it already
+	inPlace   bool // out has it already
 	users     atomic.Int32
 }
 
@@ -50,28 +49,28 @@ func (p *pipeline) pass(c *chunk) error {
 			return err
 		}
 	}
+	if p.begun && p.queues == nil {
+		p.start()
+	}
+	for _, s := range [...]*sink{&p.out, &p.spare} {
+		if s.Writer != nil && p.begun {
+			s.unwritten.Add(1)
+		} else if s.Writer != nil {
+			s.write([]*chunk{c}, s == &p.out)
+		}
+	}
 	if !p.begun {
 		p.begun = true
 		for _, l := range p.lanes {
 			l(c.data)
 		}
-		if p.out != nil {
-			p.write([]*chunk{c})
-		}
-		recycle(c.buf)
-		return p.failure()
 	}
-	if p.queues == nil {
-		p.start()
-	}
-	if p.out != nil {
-		p.unwritten.Add(1)
-	}
-	c.users.Store(int32(len(p.queues)))
+	c.users.Store(int32(len(p.queues)) + 1)
 	for _, q := range p.queues {
 		q <- c
 	}
-	return p.failure()
+	c.release()
+	return p.out.failure()
 }
 
 func (p *pipeline) start() {
@@ -80,8 +79,10 @@ func (p *pipeline) start() {
 		p.queues = append(p.queues, q)
 		p.running.Go(func() { serve(q) })
 	}
-	if p.out != nil {
-		queue(p.writeAll)
+	for _, s := range [...]*sink{&p.out, &p.spare} {
+		if s.Writer != nil {
+			queue(func(q chan *chunk) { s.serve(q, s == &p.out) })
+		}
 	}
 	for _, l := range p.lanes {
 		queue(func(q chan *chunk) {
@@ -93,55 +94,60 @@ func (p *pipeline) start() {
 	}
 }
 
-// writeAll writes all the chunks that wait in one go, so a slower disk gets larger writes.
-func (p *pipeline) writeAll(q chan *chunk) {
-	var run []*chunk
-	for first := range q {
-		run = append(run[:0], first)
-		for range len(q) {
-			run = append(run, <-q)
-		}
-		p.write(run)
-		for _, c := range run {
-			c.release()
-			p.unwritten.Done()
-		}
-	}
-}
-
-func (p *pipeline) write(run []*chunk) {
-	var pieces [][]byte
-	for i, c := range run {
-		if p.failure() != nil {
-			return
-		} else if c.inPlace {
-			p.out.Skip(len(c.data))
-			continue
-		}
-		if pieces = append(pieces, c.data); i+1 == len(run) || run[i+1].inPlace {
-			if err := p.out.WriteAll(pieces); err != nil {
-				p.err.Store(&err)
-			}
-			pieces = nil
-		}
-	}
-}
-
-func (p *pipeline) failure() error {
-	if err := p.err.Load(); err != nil {
-		return *err
-	}
-	return nil
-}
-
-// awaitWrites returns once all that was fed can be read from the file.
-func (p *pipeline) awaitWrites() { p.unwritten.Wait() }
-
 // finish waits for the lanes. It must be called once, also after an error.
 func (p *pipeline) finish() error {
 	for _, q := range p.queues {
 		close(q)
 	}
 	p.running.Wait()
-	return p.failure()
+	return p.out.failure()
+}
+
+// sink writes a pipeline's chunks to a file. The zero value has none.
+type sink struct {
+	*disk.Writer
+	unwritten sync.WaitGroup
+	err       atomic.Pointer[error]
+}
+
+// serve writes all the chunks that wait in one go, so a slower disk gets larger writes.
+func (s *sink) serve(q chan *chunk, resumes bool) {
+	var run []*chunk
+	for first := range q {
+		run = append(run[:0], first)
+		for range len(q) {
+			run = append(run, <-q)
+		}
+		s.write(run, resumes)
+		for _, c := range run {
+			c.release()
+			s.unwritten.Done()
+		}
+	}
+}
+
+// write passes over the chunks that are in place, if the sink resumes.
+func (s *sink) write(run []*chunk, resumes bool) {
+	var pieces [][]byte
+	for i, c := range run {
+		if s.failure() != nil {
+			return
+		} else if resumes && c.inPlace {
+			s.Skip(len(c.data))
+			continue
+		}
+		if pieces = append(pieces, c.data); i+1 == len(run) || run[i+1].inPlace {
+			if err := s.WriteAll(pieces); err != nil {
+				s.err.Store(&err)
+			}
+			pieces = nil
+		}
+	}
+}
+
+func (s *sink) failure() error {
+	if err := s.err.Load(); err != nil {
+		return *err
+	}
+	return nil
 }

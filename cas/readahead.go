@@ -15,10 +15,10 @@ const (
 // readAhead saves a request for each small file. The zero value is ready.
 type readAhead struct {
 	mu      sync.Mutex
-	windows []window // the latest last
+	windows []stretch // the latest last
 }
 
-type window struct {
+type stretch struct {
 	start int64
 	data  []byte
 }
@@ -33,7 +33,7 @@ func (b aheadBlob) ReadAt(p []byte, offset int64) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	end := offset + int64(len(p))
-	i := slices.IndexFunc(b.windows, func(w window) bool { return w.start <= offset && end <= w.start+int64(len(w.data)) })
+	i := slices.IndexFunc(b.windows, func(w stretch) bool { return w.start <= offset && end <= w.start+int64(len(w.data)) })
 	if i >= 0 {
 		return copy(p, b.windows[i].data[offset-b.windows[i].start:]), nil
 	}
@@ -43,7 +43,7 @@ func (b aheadBlob) ReadAt(p []byte, offset int64) (int, error) {
 	if err != nil && (!atEnd(err) || start+int64(n) < end) {
 		return 0, err
 	}
-	b.windows = append(b.windows[max(len(b.windows)+1-aheadWindows, 0):], window{start, data[:n]})
+	b.windows = append(b.windows[max(len(b.windows)+1-aheadWindows, 0):], stretch{start, data[:n]})
 	return copy(p, data[offset-start:]), nil
 }
 

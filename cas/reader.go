@@ -18,6 +18,13 @@ import (
 type Reader struct {
 	channel string
 	view    atomic.Pointer[view]
+	pack    atomic.Pointer[keptPack]
+}
+
+// keptPack is the pack of a set, which stays open between blocks.
+type keptPack struct {
+	blob
+	set setID
 }
 
 // Reader opens an object that has a hold on channel, or on any for AnyChannel.
@@ -43,7 +50,7 @@ func (r *Reader) Block(id cid.Cid) (Block, error) {
 	}
 	for {
 		v := r.view.Load()
-		b, err := v.block(id)
+		b, err := r.blockOf(v, id)
 		if err == nil {
 			return b, nil
 		}
@@ -52,6 +59,36 @@ func (r *Reader) Block(id cid.Cid) (Block, error) {
 			return Block{}, err
 		}
 		r.view.Store(&next)
+	}
+}
+
+// blockOf tries the pack that is open. Only the view's own reading counts as a failure.
+func (r *Reader) blockOf(v *view, id cid.Cid) (Block, error) {
+	at, err := v.location(id)
+	if err != nil {
+		return Block{}, err
+	} else if !at.Packed || v.s.remote {
+		return v.blockAt(id, at)
+	}
+	pack := r.pack.Load()
+	if pack == nil || pack.set != v.root.Set {
+		opened, err := v.openPack()
+		if err != nil {
+			return v.blockAt(id, at)
+		}
+		pack = &keptPack{opened, v.root.Set}
+		r.pack.Swap(pack).close()
+	}
+	if b, err := v.blockFrom(pack, id, at); err == nil {
+		return b, nil
+	}
+	r.pack.Swap(nil).close()
+	return v.blockAt(id, at)
+}
+
+func (p *keptPack) close() {
+	if p != nil {
+		_ = p.Close() // it was only read
 	}
 }
 
@@ -64,7 +101,10 @@ func (r *Reader) Ask(w Want) <-chan Answer {
 }
 
 // Close ends the use of r.
-func (r *Reader) Close() error { return nil }
+func (r *Reader) Close() error {
+	r.pack.Swap(nil).close()
+	return nil
+}
 
 // view reads one set of an object. It takes no lock, so it fails if the object
 // is released or put again meanwhile; successor tells such a failure from damage.

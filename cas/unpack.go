@@ -33,6 +33,7 @@ type unpacker struct {
 	room   *grant      // nil outside the store
 	// link, if set, may make the file itself, and reports whether it did.
 	link    func(ctx context.Context, id cid.Cid, path string) (bool, error)
+	head    *headStart // may be nil
 	entries int
 }
 
@@ -49,6 +50,9 @@ func (u *unpacker) unpack(ctx context.Context, p Place, path string) error {
 		return err
 	case top.IsDir() != p.Dir:
 		return fault.Invalid.Errorf("%s is not the kind of entry that it was said to be", p.CID)
+	case !p.Dir && u.head.has(path):
+		top.Release()
+		return nil
 	case p.Page:
 		return u.file(ctx, ask, top, p.Offset, p.Offset+p.Length, path)
 	case !p.Dir:
@@ -83,11 +87,13 @@ func (u *unpacker) folder(ctx context.Context, ask asker, assign func(func() err
 	if u.entries += len(entries); u.entries > maxTreeEntries || depth > maxTreeDepth {
 		return tooLarge()
 	}
-	if err := os.Mkdir(path, 0o777); err != nil {
-		return cannotMake(path, err)
+	if !u.head.has(path) {
+		if err := os.Mkdir(path, 0o777); err != nil {
+			return cannotMake(path, err)
+		}
 	}
 	for _, e := range entries {
-		if !filepath.IsLocal(e.Name) || filepath.Base(e.Name) != e.Name {
+		if !isFileName(e.Name) {
 			return fault.Invalid.Errorf("%q cannot be the name of a file on this system", e.Name)
 		}
 		child := filepath.Join(path, e.Name)
@@ -99,8 +105,7 @@ func (u *unpacker) folder(ctx context.Context, ask asker, assign func(func() err
 		}
 		if first.Node != nil && first.IsDir() {
 			err = u.folder(ctx, ask, assign, first, child, depth+1)
-		} else {
-			first.Release()
+		} else if first.Release(); !u.head.has(child) {
 			err = assign(func() error { return u.entry(ctx, ask, e.CID, child) })
 		}
 		if err != nil {
@@ -109,6 +114,8 @@ func (u *unpacker) folder(ctx context.Context, ask asker, assign func(func() err
 	}
 	return nil
 }
+
+func isFileName(name string) bool { return filepath.IsLocal(name) && filepath.Base(name) == name }
 
 func (u *unpacker) entry(ctx context.Context, ask asker, id cid.Cid, path string) error {
 	if u.link != nil {
@@ -136,17 +143,21 @@ func (u *unpacker) leaf(ctx context.Context, ask asker, first loaded, path strin
 }
 
 func (u *unpacker) file(ctx context.Context, ask asker, first loaded, start, end int64, path string) error {
-	// Without O_NONBLOCK, package os spends four more system calls on each file.
-	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL|syscall.O_NONBLOCK, u.mode)
+	f, err := createFile(path, u.mode)
 	if err != nil {
 		return cannotMake(path, err)
 	}
-	pipe := pipeline{out: &disk.Writer{File: f}, room: u.room}
-	err = feedRange(ctx, ask, first, start, end, func(data, buf []byte) error {
+	pipe := pipeline{out: sink{Writer: &disk.Writer{File: f}}, room: u.room}
+	err = readRange(ctx, ask, fixedWindow(windowSize), first, start, end, func(data, buf []byte) error {
 		u.meter.add(len(data))
 		return pipe.feed(data, buf)
 	})
 	return errors.Join(cmp.Or(err, pipe.finish()), f.Close())
+}
+
+func createFile(path string, mode fs.FileMode) (*os.File, error) {
+	// Without O_NONBLOCK, package os spends four more system calls on each file.
+	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL|syscall.O_NONBLOCK, mode)
 }
 
 func cannotMake(path string, err error) error {

@@ -44,8 +44,9 @@ const (
 	// protocolRoot starts the ID of every protocol. It is the only ID that the
 	// host lists to its peers, so a stranger cannot learn its channels.
 	protocolRoot = "/surety/"
-	// streamWindow fills a 1 Gbit/s path with a round trip of 130 ms.
-	streamWindow = 16 << 20
+	// streamWindow is the most that a stream's window grows to, as it is read. Half
+	// of it may be unused, and the rest fills a 2.5 Gbit/s path with a round trip of 200 ms.
+	streamWindow = 128 << 20
 	// keepAlive is how long a TCP connection may be silent before it is pinged.
 	keepAlive = 5 * time.Second
 )

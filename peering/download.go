@@ -190,10 +190,10 @@ func descend(ctx context.Context, src cas.Source, l lead, path []string, use fun
 }
 
 // Get brings name into the store and returns its place there. It resumes what
-// an earlier call left, and mends a damaged copy.
-func (s *Service) Get(ctx context.Context, name cas.Name, progress cas.Progress) (place cas.Place, err error) {
+// an earlier call left, and mends a damaged copy. It gives export, if any, a head start.
+func (s *Service) Get(ctx context.Context, name cas.Name, export *cas.Export, progress cas.Progress) (place cas.Place, err error) {
 	err = s.follow(ctx, name, byUser, func(l lead, src cas.Source) error {
-		if place, err = s.fetch(ctx, name, l, src, progress); err == nil {
+		if place, err = s.fetch(ctx, name, l, src, export, progress); err == nil {
 			s.suggestCaching(l)
 		}
 		return err
@@ -201,7 +201,7 @@ func (s *Service) Get(ctx context.Context, name cas.Name, progress cas.Progress)
 	return place, err
 }
 
-func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Source, progress cas.Progress) (cas.Place, error) {
+func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Source, export *cas.Export, progress cas.Progress) (cas.Place, error) {
 	s.wanted.note(l.place.CID) // this waits for a copy of it that is under way
 	label := name.Label
 	if len(name.Path) > 0 {
@@ -218,6 +218,7 @@ func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Sour
 		MaxSize:    l.place.Root.Size,
 		MaxDAGSize: l.place.Root.DAGSize,
 		Blacklist:  s.lists.forFetch(),
+		Export:     export,
 		Progress:   progress,
 		Check: func(o cas.Object) error {
 			if !name.CID.Defined() && o.SHA1 != name.SHA1 {
@@ -278,7 +279,7 @@ func (s *Service) Open(ctx context.Context, name cas.Name, use func(cas.Place, c
 		if l.proven {
 			err = use(l.place, src)
 		} else {
-			fetched, err = s.fetch(ctx, name, l, src, nil)
+			fetched, err = s.fetch(ctx, name, l, src, nil, nil)
 		}
 		if err == nil {
 			s.suggestCaching(l)

@@ -78,7 +78,7 @@ func TestPartOfAGraphBringsNoStranger(t *testing.T) {
 	}
 	comesIn := func(part blocks.Block, root cid.Cid) {
 		t.Helper()
-		p, err := reader.Get(t.Context(), cas.Name{CID: part.Cid()}, nil)
+		p, err := reader.Get(t.Context(), cas.Name{CID: part.Cid()}, nil, nil)
 		if ok(t, err); p.CID != part.Cid() || p.Root.CID != root || hasGraph() != (root == graph.CID) {
 			t.Fatalf("got %+v, and has the graph: %v", p, hasGraph())
 		}
@@ -100,7 +100,7 @@ func TestPartOfAGraphBringsNoStranger(t *testing.T) {
 	})
 	small, large := folderOf(t, inline, leaf, "x"), folderOf(t, inline, leaf, "x", "y")
 	comesIn(small, small.Cid())
-	_, err := reader.Get(t.Context(), cas.Name{CID: large.Cid()}, nil)
+	_, err := reader.Get(t.Context(), cas.Name{CID: large.Cid()}, nil, nil)
 	_, banned := reader.bans.reason(holder.self)
 	if !errors.Is(err, errFalseLead) || fault.Of(err) != fault.Corrupt || !banned || hasGraph() {
 		t.Fatalf("error %v, banned %v, kept %v", err, banned, hasGraph())

@@ -106,7 +106,7 @@ func TestDownload(t *testing.T) {
 		begin(t)
 		ctx, giveUp := context.WithCancel(t.Context())
 		defer giveUp()
-		_, err := reader.Get(ctx, name, func(done, _ int64) {
+		_, err := reader.Get(ctx, name, nil, func(done, _ int64) {
 			if done >= 24*mib {
 				giveUp()
 			}

@@ -304,7 +304,7 @@ func (n *testNode) pathOf(name cas.Name) (string, error) {
 
 func (n *testNode) mustGet(name cas.Name, want []byte) {
 	n.t.Helper()
-	_, err := n.Get(n.t.Context(), name, nil)
+	_, err := n.Get(n.t.Context(), name, nil, nil)
 	ok(n.t, err)
 	path, err := n.pathOf(name)
 	ok(n.t, err)
@@ -317,7 +317,7 @@ func (n *testNode) mustGet(name cas.Name, want []byte) {
 // mustFail checks a get's error, and that the store has nothing by that name.
 func (n *testNode) mustFail(name cas.Name, kind error, words string) {
 	n.t.Helper()
-	_, err := n.Get(n.t.Context(), name, nil)
+	_, err := n.Get(n.t.Context(), name, nil, nil)
 	if !errors.Is(err, kind) || !strings.Contains(err.Error(), words) {
 		n.t.Fatalf("got %v, want %v with %q", err, kind, words)
 	}

@@ -13,15 +13,9 @@ import (
 )
 
 const (
-	// A link's window is the bytes asked for and not yet received. It grows
-	// with each good block, and so bounds what a liar can waste.
-	firstWindow = 2 << 20
-	maxWindow   = 12 << 20
-	// maxFlights bounds the same in blocks, so that the requests always fit
+	// maxFlights bounds a window in blocks, so that the requests always fit
 	// the stream's buffer.
 	maxFlights = 4096
-	// slowAnswer is the delay past which a link's window shrinks.
-	slowAnswer = time.Second
 	// readmitAfter is how long the source rule's answer is taken to hold.
 	readmitAfter = time.Second
 )
@@ -30,12 +24,11 @@ const (
 type link struct {
 	source
 	session   *session
-	window    int
+	window    window
 	bytes     int      // of flights
 	flights   []flight // asked for, in the order of their answers
 	began     time.Time
 	heard     time.Time // when the stream opened, or last gave an answer
-	brisk     bool      // its last answer was not slow
 	delivered bool
 	ended     bool
 }
@@ -109,11 +102,12 @@ func (l *link) ask(c line) error {
 	return nil
 }
 
-// take fills the link's window: with what a stalled link owes, and then from
-// the queue. An idle link that finds nothing there takes on what is overdue at others.
+// take fills the link's window: with what a stalled link owes, or a silent one that
+// holds up the caller, and then from the queue.
+// An idle link that finds nothing there takes on what is overdue at others.
 func (l *link) take(batch []cid.Cid) []cid.Cid {
 	n, now := l.session, time.Now()
-	room := func() bool { return l.bytes < l.window && len(l.flights) < maxFlights }
+	room := func() bool { return l.bytes < l.window.size && len(l.flights) < maxFlights }
 	n.noteStalls(now)
 	lagging := l.lagging(now)
 	yields := func(w *wanted) bool { return lagging && !w.done && (now.Sub(l.began) < headStart || n.served(w, now)) }
@@ -129,7 +123,7 @@ func (l *link) take(batch []cid.Cid) []cid.Cid {
 		return true
 	}
 	for _, other := range n.links {
-		if l.brisk && !lagging && other.stalled(now) {
+		if l.window.brisk && !lagging && (other.stalled(now) || len(n.queue) == 0 && other.silent(now)) {
 			for _, f := range other.flights {
 				if room() && f.flying == 1 {
 					fly(f.wanted)
@@ -195,7 +189,9 @@ func (l *link) settle(f flight, block cas.Block, err error) {
 	l.flights[0] = flight{}
 	l.flights = l.flights[1:]
 	l.bytes -= f.Size
-	l.heard, l.brisk = time.Now(), time.Since(f.sent) <= slowAnswer
+	now := time.Now()
+	l.window.answered(now.Sub(f.sent), now.Sub(l.heard))
+	l.heard = now
 	n.svc.stalls.forget(l.peer)
 	switch {
 	case !found:
@@ -209,11 +205,7 @@ func (l *link) settle(f flight, block cas.Block, err error) {
 	}
 	if found {
 		l.delivered = true
-		if l.brisk {
-			l.window = min(l.window+f.Size, maxWindow)
-		} else {
-			l.window = max(l.window-f.Size, firstWindow/2)
-		}
+		l.window.delivered(f.Size, len(n.queue) > 0)
 	}
 	n.land(f.wanted)
 	n.wake.Broadcast()

@@ -255,7 +255,7 @@ func (n *session) add(ctx context.Context, src source) {
 	case src.conn != nil && n.links[src.peer] != nil:
 		// The uploader is a source already, and has nothing more to give.
 	case n.err == nil && n.links[src.peer] == nil && (len(n.links) < maxLinks || src.conn != nil):
-		l := &link{source: src, session: n, window: firstWindow, began: time.Now()}
+		l := &link{source: src, session: n, window: window{size: firstWindow}, began: time.Now()}
 		n.links[src.peer] = l
 		n.workers.Go(func() { n.drop(l, l.run(ctx)) })
 	}

@@ -15,6 +15,8 @@ import (
 const (
 	// overdue is the delay past which a request is taken to other sources.
 	overdue = 2 * time.Second
+	// leastSilence is the shortest pause of a source for which others are asked.
+	leastSilence = 750 * time.Millisecond
 	// stallMemory is how long a source that stalled stays a last resort.
 	stallMemory = 30 * time.Second
 	// headStart is how long such a source leaves a new session to find others.
@@ -59,8 +61,22 @@ func (l *link) late(now time.Time) bool {
 // stalled tells a link that has fallen silent from one that is only slow.
 func (l *link) stalled(now time.Time) bool { return l.late(now) && now.Sub(l.heard) > overdue }
 
+// silent reports whether the link has owed an answer for far longer than the session's links take for one.
+func (l *link) silent(now time.Time) bool {
+	if len(l.flights) == 0 {
+		return false
+	}
+	usual := time.Duration(0)
+	for _, other := range l.session.links {
+		usual = max(usual, other.window.gap)
+	}
+	return min(now.Sub(l.heard), now.Sub(l.flights[0].sent)) > max(4*usual, leastSilence)
+}
+
 // lagging reports whether the link should get only what no other can give.
-func (l *link) lagging(now time.Time) bool { return l.late(now) || l.session.svc.stalls.recent(l.peer) }
+func (l *link) lagging(now time.Time) bool {
+	return l.late(now) || l.silent(now) || l.session.svc.stalls.recent(l.peer)
+}
 
 // served reports whether a link that is not lagging may have w.
 func (n *session) served(w *wanted, now time.Time) bool {

@@ -36,6 +36,9 @@ func (c *content) close() {
 	if c.closed = true; c.cached != nil {
 		c.cached.Close()
 	}
+	if c.local != nil {
+		_ = c.local.Close() // it was only read
+	}
 }
 
 // remote returns the object in the cache, or nil if the request ended without it.

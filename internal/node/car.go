@@ -58,7 +58,7 @@ func (n *Node) obtainDAG(ctx context.Context, on, uri string, version cas.CARVer
 	if t.dir != nil {
 		return fault.Invalid.Errorf("%s is a directory whose files are stored one by one, and has no DAG\nget it with -o, and put that folder", t.uri)
 	}
-	return n.obtain(ctx, on, t.name, progress, deliver)
+	return n.obtain(ctx, on, t.name, nil, progress, deliver)
 }
 
 // skippingWriter drops the first bytes that it is given.

@@ -77,32 +77,39 @@ func (n *Node) Get(ctx context.Context, on, uri string, o client.GetOptions, obs
 	if t.dir != nil {
 		return location, n.getIndexed(ctx, on, t, o, observe)
 	}
-	err = n.obtain(ctx, on, t.name, observe.phase("fetching"), func(place cas.Place) (err error) {
-		if o.Output == "" {
-			location.Path, err = n.store.Path(ctx, place)
-			return err
+	var export *cas.Export
+	if o.Output != "" {
+		if export, err = n.store.BeginExport(o.Output, cas.ExportOptions{Overwrite: o.Overwrite, Progress: observe.phase("writing")}); err != nil {
+			return client.Location{}, err
 		}
-		return n.store.Export(ctx, place, o.Output, cas.ExportOptions{Overwrite: o.Overwrite, Progress: observe.phase("writing")})
+		defer export.Close()
+	}
+	err = n.obtain(ctx, on, t.name, export, observe.phase("fetching"), func(place cas.Place) (err error) {
+		if export != nil {
+			return export.Finish(ctx, place)
+		}
+		location.Path, err = n.store.Path(ctx, place)
+		return err
 	})
 	return location, peering.WithCost(err, 0, -1)
 }
 
 // obtain calls deliver with name's place in the store, after fetching it if it
 // is missing or deliver finds it damaged.
-func (n *Node) obtain(ctx context.Context, on string, name cas.Name, progress cas.Progress, deliver func(cas.Place) error) error {
+func (n *Node) obtain(ctx context.Context, on string, name cas.Name, export *cas.Export, progress cas.Progress, deliver func(cas.Place) error) error {
 	wanted := name
 	return n.lookUp(on, name, func(place cas.Place) error {
 		place, err := n.unlisted(ctx, on, name, place, true)
 		if err != nil {
 			return err
 		}
-		wanted = cas.Name{CID: place.Root.CID} // should it be damaged, the whole is mended
+		wanted, export = cas.Name{CID: place.Root.CID}, nil // should it be damaged, the whole is mended
 		if err := n.keepFromEviction(place.Root.CID, name.Label); err != nil {
 			return err
 		}
 		return deliver(place)
 	}, func(c *channel) error {
-		place, err := c.peering.Get(ctx, wanted, progress)
+		place, err := c.peering.Get(ctx, wanted, export, progress)
 		if mended, missing := n.store.Locate(name, cas.AnyChannel); err == nil && missing == nil {
 			place = mended
 		}

@@ -89,7 +89,7 @@ func (n *Node) readIndex(ctx context.Context, on string, name cas.Name, how reac
 	case reading:
 		err = n.read(ctx, on, name, load)
 	case keeping:
-		err = n.obtain(ctx, on, name, nil, func(place cas.Place) error { return n.readStored(place, load) })
+		err = n.obtain(ctx, on, name, nil, nil, func(place cas.Place) error { return n.readStored(place, load) })
 	}
 	if err != nil {
 		return nil, err

@@ -49,7 +49,7 @@ func (n *Node) getIndexed(ctx context.Context, on string, t target, o client.Get
 		g.Go(func() error {
 			var counted atomic.Int64
 			count := func(now, _ int64) { progress(done.Add(now-counted.Swap(now)), total) }
-			err := n.obtain(fetching, on, names[i], count, func(place cas.Place) (err error) {
+			err := n.obtain(fetching, on, names[i], nil, count, func(place cas.Place) (err error) {
 				if parts[i].Place = place; isWhole(place) {
 					_, err = n.store.Path(fetching, place) // finds damage while it can still be mended
 				}
