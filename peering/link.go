@@ -88,7 +88,7 @@ func (l *link) await(ready func() bool) bool {
 func (l *link) ask(c line) error {
 	var batch []cid.Cid
 	admitted := l.began
-	for l.await(func() bool { batch = l.take(batch[:0]); return len(batch) > 0 }) {
+	for l.await(func() bool { batch = l.take(batch[:0], time.Now()); return len(batch) > 0 }) {
 		if time.Since(admitted) > readmitAfter {
 			if err := l.session.svc.admit(l.source); err != nil {
 				return err
@@ -105,8 +105,8 @@ func (l *link) ask(c line) error {
 // take fills the link's window: with what a stalled link owes, or a silent one that
 // holds up the caller, and then from the queue.
 // An idle link that finds nothing there takes on what is overdue at others.
-func (l *link) take(batch []cid.Cid) []cid.Cid {
-	n, now := l.session, time.Now()
+func (l *link) take(batch []cid.Cid, now time.Time) []cid.Cid {
+	n := l.session
 	room := func() bool { return l.bytes < l.window.size && len(l.flights) < maxFlights }
 	n.noteStalls(now)
 	lagging := l.lagging(now)
