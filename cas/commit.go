@@ -27,6 +27,9 @@ type finished struct {
 
 // commit makes the draft the object o, durably, or discards it.
 func (d *draft) commit(ctx context.Context, o Object, h Hold, linked string) error {
+	if d.s.groups(o) {
+		return d.s.commitInGroup(finished{d, o, h, linked})
+	}
 	return d.s.commitAll(ctx, []finished{{d, o, h, linked}})
 }
 

@@ -67,6 +67,8 @@ type Store struct {
 	// under those the locks of records or of copies.
 	busy keyedLock
 
+	commits commitGroup
+
 	life  context.Context // of the requests that no caller's context bounds
 	close func() error
 

@@ -84,6 +84,10 @@ func (s *Service) Share(ctx context.Context, o cas.Object) (posted bond.Credit, 
 	return posted, s.net.Advertise(ctx, dhtKeys(names)...)
 }
 
+// ledgerSuffices reports whether a holder leaves an object that it owes out of the DHT. Readers
+// find it by its commitment, or by asking the providers, and its records would cost more than its bytes.
+func ledgerSuffices(o cas.Object) bool { return o.DAGSize <= maxParcelled }
+
 // advertiseLater advertises an object if this node may be its source.
 func (s *Service) advertiseLater(o cas.Object) {
 	if s.ledger.View().MaySource(s.self, o.Size) != nil || s.lists.Check(context.TODO(), o.CID, o.CID, false) != nil {
@@ -187,7 +191,7 @@ func (s *Service) advertiseAll(ctx context.Context) error {
 		if err = errors.Join(err, pass.Rest(ctx)); err != nil {
 			return err
 		}
-		if !s.holds(held) {
+		if !s.holds(held) || ledgerSuffices(held.Object) && !s.holds(held, cas.Own, cas.Shared, cas.Cached) {
 			continue
 		}
 		names, _ := s.namesOf(held.Object) // without its pages, a damaged file still has its own names

@@ -14,9 +14,9 @@ import (
 const (
 	// batchSize keeps a block that has one batch from each holder short.
 	batchSize = 200
-	// maxBatched is how many items wait before those who add more must wait too.
+	// maxBatched is how many additions wait before those who add more must wait too.
 	maxBatched = 4 * batchSize
-	// After a batch of busyBatch items, more are likely to come. The next one waits
+	// After a batch of busyBatch additions, more are likely to come. The next one waits
 	// for them a moment, since a block costs every node much the same however full it is.
 	busyBatch = 8
 	linger    = 250 * time.Millisecond
@@ -25,10 +25,12 @@ const (
 // batcher puts the items that come in while one transaction is under way into the next.
 type batcher[T any] struct {
 	action   func([]T) bond.Action
-	waiting  chan batched[T]
-	underWay *sync.Map // the items that wait or are being submitted, and whether each was asked for again
+	waiting  chan []batched[T] // what was added together
+	underWay *sync.Map         // the items that wait or are being submitted, and whether each was asked for again
 	// yieldsTo, if set, is underWay of a quicker batcher of the same action.
 	yieldsTo *sync.Map
+	// gather, if set, takes the items in place of waiting.
+	gather func(batched[T])
 }
 
 // claim reports whether item is not under way yet, and marks it so.
@@ -54,15 +56,43 @@ type batched[T any] struct {
 }
 
 func newBatcher[T any](action func([]T) bond.Action) batcher[T] {
-	return batcher[T]{action: action, waiting: make(chan batched[T], maxBatched), underWay: &sync.Map{}}
+	return batcher[T]{action: action, waiting: make(chan []batched[T], maxBatched), underWay: &sync.Map{}}
 }
 
 // add queues an item. Unless the service ends first, done hears its outcome.
 func (b batcher[T]) add(ctx context.Context, item T, done func(error)) {
+	if b.gather != nil {
+		b.gather(batched[T]{item, done})
+	} else {
+		b.addAll(ctx, []batched[T]{{item, done}})
+	}
+}
+
+func (b batcher[T]) addAll(ctx context.Context, all []batched[T]) {
 	select {
-	case b.waiting <- batched[T]{item, done}:
+	case b.waiting <- all:
 	case <-ctx.Done():
-		done(ctx.Err())
+		for _, one := range all {
+			one.done(ctx.Err())
+		}
+	}
+}
+
+// together returns a batcher that holds up to batchSize items back until release, so that they go in one transaction.
+func (b batcher[T]) together() (_ batcher[T], release func(context.Context)) {
+	var (
+		mu   sync.Mutex
+		held []batched[T]
+	)
+	b.gather = func(one batched[T]) {
+		mu.Lock()
+		defer mu.Unlock()
+		held = append(held, one)
+	}
+	return b, func(ctx context.Context) {
+		if len(held) > 0 {
+			b.addAll(ctx, held)
+		}
 	}
 }
 
@@ -71,12 +101,12 @@ func (b batcher[T]) sender(s *Service) func(context.Context) {
 	return func(ctx context.Context) {
 		for {
 			select {
-			case first := <-b.waiting:
-				batch := []batched[T]{first}
-				for len(batch) < batchSize && len(b.waiting) > 0 {
-					batch = append(batch, <-b.waiting)
+			case batch := <-b.waiting:
+				additions := 1
+				for ; len(batch) < batchSize && len(b.waiting) > 0; additions++ {
+					batch = append(batch, <-b.waiting...)
 				}
-				if b.send(ctx, s, batch); len(batch) >= busyBatch && len(b.waiting) < batchSize {
+				if b.send(ctx, s, batch); additions >= busyBatch && len(b.waiting) < batchSize {
 					stream.Sleep(ctx, linger)
 				}
 			case <-ctx.Done():

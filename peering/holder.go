@@ -85,7 +85,7 @@ func (s *Service) takeOffer(ctx context.Context, conn *stream.Conn, o offer, job
 	if len(o.Liaison) == 0 && c.Pending() {
 		s.receipts.add(c.Serial, 0)
 	}
-	return s.keepUpload(ctx, job, c, func() error { return s.pullOffered(ctx, job, c, o, conn) })
+	return s.keepUpload(ctx, job, c, s.say.uploaded, func() error { return s.pullOffered(ctx, job, c, o, conn) })
 }
 
 // pullOffered takes an upload from other holders if it can, and otherwise from the uploader.
@@ -138,7 +138,7 @@ func (s *Service) keepOwn(ctx context.Context, o offer, have func(int64)) error 
 	if err != nil {
 		return err
 	}
-	return s.keepUpload(ctx, job, c, func() error {
+	return s.keepUpload(ctx, job, c, s.say.uploaded, func() error {
 		if len(o.From) == 0 {
 			return s.store.AddHold(o.CID, s.hold(cas.Owed, c.Label))
 		}
@@ -148,7 +148,7 @@ func (s *Service) keepOwn(ctx context.Context, o offer, have func(int64)) error 
 }
 
 // keepUpload returns nil only if the object is on disk here.
-func (s *Service) keepUpload(ctx context.Context, job *job, c bond.Commitment, keep func() error) error {
+func (s *Service) keepUpload(ctx context.Context, job *job, c bond.Commitment, say batcher[bond.Copy], keep func() error) error {
 	if err := s.admitUpload(ctx, c); err != nil {
 		return err
 	}
@@ -169,7 +169,7 @@ func (s *Service) keepUpload(ctx context.Context, job *job, c bond.Commitment, k
 		}
 		return nil
 	}
-	if err := s.keepAndAccept(ctx, job, c, s.say.uploaded, screened); err != nil || s.stored(c) {
+	if err := s.keepAndAccept(ctx, job, c, say, screened); err != nil || s.stored(c) {
 		return err
 	}
 	return fault.Unavailable.Errorf("%s was deleted or damaged during its upload", c.Object.CID)

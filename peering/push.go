@@ -122,15 +122,20 @@ func (s *Service) ranked(holders []peer.ID, id cid.Cid) []peer.ID {
 // byRate puts the cheapest holder first. Among equals the order is always the same
 // for one object, so that an upload that is begun anew resumes with the same liaison.
 func (s *Service) byRate(holders []peer.ID, id cid.Cid) []peer.ID {
-	view, rates := s.ledger.View(), map[peer.ID]bond.Credit{}
+	rates := uploadRates(s.ledger.View(), holders)
+	holders = inOrderFor(holders, id)
+	slices.SortStableFunc(holders, func(a, b peer.ID) int { return cmp.Compare(rates[a], rates[b]) })
+	return holders
+}
+
+func uploadRates(view bond.View, holders []peer.ID) map[peer.ID]bond.Credit {
+	rates := map[peer.ID]bond.Credit{}
 	channel, _ := view.Channel() // with a ledger that cannot be read, the upload fails anyway
 	for _, p := range holders {
 		m, _ := view.MemberByNode(p)
 		rates[p] = channel.Settings.Prices.UploadRate(m)
 	}
-	holders = inOrderFor(holders, id)
-	slices.SortStableFunc(holders, func(a, b peer.ID) int { return cmp.Compare(rates[a], rates[b]) })
-	return holders
+	return rates
 }
 
 // awaitCopies offers the object to all of holders, who take it from the

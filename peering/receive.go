@@ -94,12 +94,7 @@ func (s *Service) Receive(ctx context.Context, p Part) (whole bool, _ error) {
 		whole, err = s.appendPart(ctx, a, p)
 	}
 	if whole {
-		err = s.keepArrived(ctx, c, func() error {
-			return a.Finish(ctx, p.CAR, c.Object, cas.FetchOptions{
-				Hold: s.hold(cas.Owed, c.Label), MaxSize: c.Object.Size, MaxDAGSize: c.Object.DAGSize, Blacklist: s.lists.forFetch(),
-				Check: func(got cas.Object) error { return matches(got, c.Object) },
-			})
-		})
+		err = s.keepArrived(ctx, c, func() error { return a.Finish(ctx, p.CAR, c.Object, s.owing(c)) })
 	}
 	if err != nil {
 		return false, s.failArrival(ctx, a, p, whole, err)
@@ -191,7 +186,7 @@ func (r *partReader) Read(p []byte) (int, error) {
 func (s *Service) keepArrived(ctx context.Context, c bond.Commitment, keep func() error) error {
 	job, leave := s.jobs.join(c.Object.CID)
 	defer leave()
-	return s.keepUpload(ctx, job, c, keep)
+	return s.keepUpload(ctx, job, c, s.say.uploaded, keep)
 }
 
 // Spread follows Receive. It returns the holders that have accepted the object,

@@ -28,6 +28,7 @@ import (
 const (
 	blocksProtocol  = "blocks/1"
 	uploadProtocol  = "upload/1"
+	parcelProtocol  = "parcel/1"
 	locateProtocol  = "locate/1"
 	alertProtocol   = "alert/1"
 	cacheProtocol   = "cache/1"
@@ -76,6 +77,7 @@ type Service struct {
 	say      statements
 	receipts receipts
 	arrivals arrivals
+	sharers  sharers
 	lists    *blacklists
 	room     room
 	removals chan struct{} // tells freeRemoved of new ones
@@ -134,6 +136,7 @@ func (s *Service) Run(ctx context.Context) error {
 	context.AfterFunc(ctx, s.stop)
 	s.server.Handle(blocksProtocol, s.handleBlocks)
 	s.server.Handle(uploadProtocol, s.handleUpload)
+	s.server.Handle(parcelProtocol, s.handleParcel)
 	s.server.Handle(locateProtocol, s.handleLocate)
 	s.server.Handle(alertProtocol, s.handleAlert)
 	s.server.Handle(cacheProtocol, s.handleCache)

@@ -276,8 +276,9 @@ func (s *Service) keepAndAccept(ctx context.Context, job *job, c bond.Commitment
 			return err
 		}
 		if err = keep(); err == nil && s.stored(c) {
-			stored = true
-			s.advertiseLater(c.Object)
+			if stored = true; !ledgerSuffices(c.Object) {
+				s.advertiseLater(c.Object)
+			}
 		}
 		return err
 	})

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"time"
 
@@ -39,34 +38,29 @@ func (s *Service) Upload(ctx context.Context, commit bond.Commit, progress Uploa
 	if err := s.CheckCommit(ctx, commit); err != nil {
 		return nil, err
 	}
-	if err := s.ledger.Submit(ctx, s.key, commit); err != nil {
-		return nil, err
-	}
-	view := s.ledger.View()
-	me, err := view.Member(s.account)
+	consigned, err := s.commit(ctx, commit)
 	if err != nil {
 		return nil, err
 	}
-	all := make([]bond.Commitment, len(commit.Items))
-	for i, it := range commit.Items {
-		if all[i], err = view.Commitment(cmp.Or(commit.Bag, me.Bag), it.Object.CID); err != nil {
-			return nil, fmt.Errorf("it was moved or removed during its upload: %w", err)
-		}
+	all, holders := make([]bond.Commitment, len(consigned)), make([][]peer.ID, len(consigned))
+	for i, c := range consigned {
+		all[i], holders[i] = c.Commitment, c.parcel.await(ctx, c.Serial)
 	}
-	return s.deliver(ctx, commit.Source, all, progress)
+	return s.deliver(ctx, commit.Source, all, holders, progress)
 }
 
 // Send is Upload for an object that has been committed to, by the node that is its upload key.
 func (s *Service) Send(ctx context.Context, c bond.Commitment, progress UploadProgress) ([]peer.ID, error) {
-	holders, err := s.deliver(ctx, "", []bond.Commitment{c}, progress)
+	holders, err := s.deliver(ctx, "", []bond.Commitment{c}, make([][]peer.ID, 1), progress)
 	if err != nil {
 		return nil, err
 	}
 	return holders[0], nil
 }
 
-func (s *Service) deliver(ctx context.Context, from peer.ID, all []bond.Commitment, progress UploadProgress) ([][]peer.ID, error) {
-	holders, meter := make([][]peer.ID, len(all)), newUploadMeter(all, progress)
+// deliver pushes each object that has no holders yet, and fills them in.
+func (s *Service) deliver(ctx context.Context, from peer.ID, all []bond.Commitment, holders [][]peer.ID, progress UploadProgress) ([][]peer.ID, error) {
+	meter := newUploadMeter(all, progress)
 	g, pushing := errgroup.WithContext(ctx)
 	renewing, stop := context.WithCancel(ctx)
 	var renewal sync.WaitGroup
@@ -74,6 +68,12 @@ func (s *Service) deliver(ctx context.Context, from peer.ID, all []bond.Commitme
 	defer stop()
 	renewal.Go(func() { s.keepPending(renewing, cmp.Or(from, s.self), all) })
 	for i, c := range all {
+		if holders[i] != nil {
+			s.advertiseLater(c.Object)
+			meter.of(1, i)(c.Object.Size)
+			meter.of(2, i)(c.Object.Size)
+			continue
+		}
 		weight := min(max(c.Object.DAGSize, leastPush), mostPush)
 		if s.pushes.Acquire(pushing, weight) != nil {
 			break

@@ -46,8 +46,8 @@ func (a *app) InitChain(context.Context, *abci.RequestInitChain) (*abci.Response
 	return &abci.ResponseInitChain{AppHash: a.chain.tip.Load().hash}, nil
 }
 
-// CheckTx admits to the mempool, and after each block keeps there, what the
-// rules would accept now. On a node that is no validator that is nothing.
+// CheckTx admits to the mempool what the rules would accept now. It tries each
+// transaction once: the block that takes it tries it again. On a node that is no validator that is nothing.
 // Nor is it on one that trails: it would check, after each block, all that the
 // others have long applied, and so fall ever further behind.
 func (a *app) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.ResponseCheckTx, error) {
@@ -59,9 +59,15 @@ func (a *app) CheckTx(_ context.Context, req *abci.RequestCheckTx) (*abci.Respon
 	if stepsIn(req.Tx) > 0 && a.shifts.due(req.Tx, tip) {
 		return &abci.ResponseCheckTx{}, nil
 	}
-	tx, err := bond.ParseTx(a.chain.id, req.Tx)
-	if err != nil || !a.shares.take(tx) {
+	tx, err := a.chain.parsed.parse(a.chain.id, req.Tx)
+	if err != nil {
 		return refused, nil //nolint:nilerr // an error would mean that the app is broken
+	}
+	tried := req.Type == abci.CheckTxType_Recheck || a.shares.has(tx)
+	if !a.shares.take(tx) {
+		return refused, nil
+	} else if tried {
+		return &abci.ResponseCheckTx{}, nil
 	}
 	switch err := tip.check(tx); fault.Of(err) {
 	case fault.None:
@@ -139,7 +145,7 @@ func (a *app) finalize(req *abci.RequestFinalizeBlock) (*abci.ResponseFinalizeBl
 
 // apply returns an error only if the store failed.
 func (a *app) apply(b bond.Block, raw []byte) (code uint32, err error) {
-	tx, err := bond.ParseTx(a.chain.id, raw)
+	tx, err := a.chain.parsed.parse(a.chain.id, raw)
 	if err != nil {
 		return codeRefused, nil //nolint:nilerr // a proposer may put in any bytes
 	}

@@ -99,6 +99,7 @@ type Chain struct {
 	watchers watchers
 	slots    chan struct{} // one for each submission in flight
 	syncs    syncs
+	parsed   parsedTxs
 
 	// life ends when Run does, at Close, or at the first failure, which is its cause.
 	life context.Context

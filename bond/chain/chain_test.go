@@ -218,7 +218,7 @@ func TestTopicsRejectBadTransactions(t *testing.T) {
 		"cut short":     {commitmentsTopic, good[:80], p2p.Reject},
 		"other channel": {commitmentsTopic, bond.Sign(bond.ChannelID{2}, key, commitOf(1), 1, 1).Bytes(), p2p.Reject},
 	} {
-		if got := judge(id, tt.topic, tt.data); got != tt.want {
+		if got := (&Chain{id: id}).judge(tt.topic, tt.data); got != tt.want {
 			t.Errorf("%s: verdict %v, want %v", name, got, tt.want)
 		}
 	}

@@ -38,10 +38,10 @@ func topicOf(a bond.Action) string {
 	}
 }
 
-func joinTopics(net *p2p.Channel, id bond.ChannelID) (topics, error) {
+func (c *Chain) joinTopics(net *p2p.Channel) (topics, error) {
 	joined := topics{}
 	for _, name := range []string{commitmentsTopic, reportsTopic, ledgerTopic} {
-		t, err := net.Topic(name, func(_ peer.ID, data []byte) p2p.Verdict { return judge(id, name, data) })
+		t, err := net.Topic(name, func(_ peer.ID, data []byte) p2p.Verdict { return c.judge(name, data) })
 		if err != nil {
 			return nil, fmt.Errorf("join topic %s: %w", name, err)
 		}
@@ -51,8 +51,8 @@ func joinTopics(net *p2p.Channel, id bond.ChannelID) (topics, error) {
 }
 
 // judge does not consult the state: a node that lags must still relay.
-func judge(id bond.ChannelID, name string, data []byte) p2p.Verdict {
-	if tx, err := bond.ParseTx(id, data); err != nil || topicOf(tx.Action()) != name {
+func (c *Chain) judge(name string, data []byte) p2p.Verdict {
+	if tx, err := c.parsed.parse(c.id, data); err != nil || topicOf(tx.Action()) != name {
 		return p2p.Reject
 	}
 	return p2p.Accept

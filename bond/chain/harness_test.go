@@ -229,7 +229,7 @@ func (n *node) run() {
 	running.Go(func() {
 		defer close(result)
 		result <- chain.run(ctx, net, func() (topics, error) {
-			joined, err := joinTopics(net, chain.ID())
+			joined, err := chain.joinTopics(net)
 			for name, t := range joined {
 				joined[name] = mutable{t, &n.muted}
 			}

@@ -24,7 +24,7 @@ type chore struct {
 // returns nil. It returns an error if the disk or consensus fails. A Chain runs
 // once; the caller runs net.
 func (c *Chain) Run(ctx context.Context, net *p2p.Channel) error {
-	return c.run(ctx, net, func() (topics, error) { return joinTopics(net, c.id) })
+	return c.run(ctx, net, func() (topics, error) { return c.joinTopics(net) })
 }
 
 func (c *Chain) run(ctx context.Context, net *p2p.Channel, join func() (topics, error)) error {

@@ -40,6 +40,13 @@ func (s *shares) take(tx bond.Tx) bool {
 	return own.txs[tx.ID()]
 }
 
+func (s *shares) has(tx bond.Tx) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	own := s.waiting[tx.Signer()]
+	return own != nil && own.txs[tx.ID()]
+}
+
 func (s *shares) release(tx bond.Tx) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -53,7 +60,7 @@ func (s *shares) release(tx bond.Tx) {
 	}
 }
 
-// clear comes after each block, when the mempool checks anew all that it keeps.
+// clear comes after each block, when the mempool counts anew all that it keeps.
 func (s *shares) clear() {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -72,7 +72,7 @@ func (c *Chain) newSubmission(ctx context.Context) *submission {
 func (s *submission) deliver(tx bond.Tx) error {
 	c := s.chain
 	// Peers would hold a malformed transaction against this node.
-	if _, err := bond.ParseTx(c.id, tx.Bytes()); err != nil {
+	if _, err := c.parsed.parse(c.id, tx.Bytes()); err != nil {
 		return err
 	}
 	if err := s.catchUp(); err != nil {

@@ -21,7 +21,7 @@ import (
 )
 
 var protocols = []string{
-	"blocks/1", "upload/1", "locate/1", "alert/1", "cache/1", "confirm/1", "inquiry/1",
+	"blocks/1", "upload/1", "parcel/1", "locate/1", "alert/1", "cache/1", "confirm/1", "inquiry/1",
 	"feed-head/1", "feed-get/1", "feed-push/1", "feed-list/1", "feed-terms/1", "feed-watch/1",
 	"history/1", "ledger/1", "position/1", "snapshot/1", "gossip/1", "kad/1.0.0", "dial-back/1",
 	"task-offer/1", "task-run/1", "task-keep/1", "task-lookup/1", "join/1",

@@ -1,0 +1,76 @@
+package peering
+
+import (
+	"context"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/cas"
+	"github.com/surety-store/surety/internal/fault"
+	"github.com/surety-store/surety/internal/stream"
+)
+
+func (s *Service) handleParcel(ctx context.Context, conn *stream.Conn) error {
+	conn.MaxMessage = maxParcelMessage
+	m, err := stream.Receive[parcelMessage](conn)
+	if err != nil {
+		return err
+	} else if len(m.Files) > batchSize {
+		return fault.Invalid.Errorf("a parcel of %d files is over the limit of %d", len(m.Files), batchSize)
+	}
+	due, err := s.dueFrom(conn.Peer, m.Files)
+	if err != nil || len(due) < len(m.Files) {
+		s.catchUp(ctx, m.Height, offerLag)
+		due, err = s.dueFrom(conn.Peer, m.Files)
+	}
+	if err != nil {
+		return err
+	}
+	say, acceptAll := s.say.uploaded.together()
+	files := slices.DeleteFunc(m.Files, func(f parcelFile) bool {
+		c, ok := due[f.Serial]
+		return !ok || c.Object.CID != f.CID
+	})
+	stored := keepEach(files, func(f parcelFile) error { return s.keepParcelled(ctx, due[f.Serial], f.Bytes, say) })
+	acceptAll(ctx)
+	return stream.Send(conn, parcelAnswer{stored})
+}
+
+// dueFrom returns the commitments to those of the files that p may push to this node.
+func (s *Service) dueFrom(p peer.ID, files []parcelFile) (map[bond.Serial]bond.Commitment, error) {
+	bags, due := s.newBagCache(), map[bond.Serial]bond.Commitment{}
+	for _, f := range files {
+		c, err := bags.view.BySerial(f.Serial)
+		if err == nil && (!c.Pending() || c.Uploader == p) && len(c.Declined) == 0 && bags.heldHere(c.Bag) {
+			due[c.Serial] = c
+		}
+	}
+	return due, bags.view.Permits(p, bond.ProvideFiles)
+}
+
+// keepParcelled returns nil only if the object is on disk here.
+func (s *Service) keepParcelled(ctx context.Context, c bond.Commitment, data []byte, say batcher[bond.Copy]) error {
+	block, err := cas.Verify(c.Object.CID, data)
+	if err != nil {
+		return err
+	}
+	if c.Pending() {
+		s.receipts.add(c.Serial, len(data))
+	}
+	job, leave := s.jobs.join(c.Object.CID)
+	defer leave()
+	return s.keepUpload(ctx, job, c, say, func() error {
+		_, err := s.store.PutLeaf(ctx, block, s.owing(c))
+		return err
+	})
+}
+
+// owing is how the bytes of a commitment enter a holder's store.
+func (s *Service) owing(c bond.Commitment) cas.FetchOptions {
+	return cas.FetchOptions{
+		Hold: s.hold(cas.Owed, c.Label), MaxSize: c.Object.Size, MaxDAGSize: c.Object.DAGSize, Blacklist: s.lists.forFetch(),
+		Check: func(got cas.Object) error { return matches(got, c.Object) },
+	}
+}
