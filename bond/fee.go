@@ -71,6 +71,8 @@ type order struct {
 	payer    Account
 	uploader peer.ID
 	objects  []Commitment
+	// unpulledFrom, once set, is a size from which the uploader is no source. That spares a batch the rule.
+	unpulledFrom *int64
 }
 
 // cheapest returns the least upload rate of a bag's holders, or the channel's if
@@ -128,7 +130,15 @@ func (o *order) addTransfer(l *ledger, c Commitment) {
 // pulls reports whether c is to be pulled, for free. The bond must be the payer's
 // own, or anyone could push the bytes and name a provider just before the receipt.
 func (o *order) pulls(l *ledger, c Commitment) bool {
-	return l.maySource(o.uploader, c.Object.Size) == nil && l.accountOf(o.uploader) == o.payer
+	size := c.Object.Size
+	if o.unpulledFrom != nil && size >= *o.unpulledFrom {
+		return false
+	}
+	if l.maySource(o.uploader, size) != nil {
+		o.unpulledFrom = &size
+		return false
+	}
+	return l.accountOf(o.uploader) == o.payer
 }
 
 // accountOf returns whose node or IPFS peer p is.

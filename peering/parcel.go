@@ -179,7 +179,12 @@ func (s *Service) handOver(ctx context.Context, holder peer.ID, files []parcelFi
 	m := parcelMessage{Height: s.ledger.Head().Height}
 	for _, f := range files {
 		var sent bytes.Buffer
-		if err := s.sender.Send(&sent, holder, f.CID, f.Bytes); err != nil {
+		paid, err := s.uploadToll(ctx, len(f.Bytes))
+		if err != nil {
+			return nil, err
+		}
+		err = s.sender.Send(paid.To(&sent), holder, f.CID, f.Bytes)
+		if paid.Close(); err != nil {
 			return nil, err
 		}
 		m.Files = append(m.Files, parcelFile{f.Serial, f.CID, sent.Bytes()})

@@ -1,7 +1,9 @@
 package peering
 
 import (
+	"bytes"
 	"context"
+	"io"
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -27,6 +29,11 @@ func (s *Service) handleParcel(ctx context.Context, conn *stream.Conn) error {
 	}
 	if err != nil {
 		return err
+	}
+	for _, f := range m.Files { // they came unasked, so the receive limit delays the answer
+		if _, err := io.Copy(io.Discard, s.meter.Body(ctx, bytes.NewReader(f.Bytes))); err != nil {
+			return err
+		}
 	}
 	say, acceptAll := s.say.uploaded.together()
 	files := slices.DeleteFunc(m.Files, func(f parcelFile) bool {

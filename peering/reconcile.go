@@ -76,7 +76,7 @@ func (s *Service) noteEvents(ctx context.Context, events []bond.Event) {
 	}
 	// The holders of a declined object are not its bag's.
 	first, _ := firstOf(bags.view.Declined(0), 1)
-	declines := len(first) > 0
+	declines, looked := len(first) > 0, map[bond.Serial]bool{}
 	for _, e := range events {
 		switch e.Kind {
 		case bond.ProvidersChanged, bond.SettingsChanged:
@@ -102,8 +102,10 @@ func (s *Service) noteEvents(ctx context.Context, events []bond.Event) {
 				signal(s.removals)
 			}
 		case bond.Accepted, bond.Disclaimed, bond.Moved:
-			if (e.Node == s.self || declines || bags.heldHere(e.Bag)) && s.isDue(ctx, bags, e) {
-				s.duties.add(quickLane, e.CID)
+			if (e.Node == s.self || declines || bags.heldHere(e.Bag)) && !looked[e.Serial] && !s.isAccepting(e) {
+				if looked[e.Serial] = true; s.isDue(ctx, bags, e) {
+					s.duties.add(quickLane, e.CID)
+				}
 			}
 		case bond.Committed:
 			s.committed.note(e.CID)
@@ -113,6 +115,13 @@ func (s *Service) noteEvents(ctx context.Context, events []bond.Event) {
 			}
 		}
 	}
+}
+
+// isAccepting reports whether e tells of another's copy of an upload whose acceptance
+// this node has under way too. That, or its failure, has the object looked at.
+func (s *Service) isAccepting(e bond.Event) bool {
+	_, underWay := s.say.uploaded.underWay.Load(bond.Copy{Serial: e.Serial, CID: e.CID})
+	return underWay && e.Kind == bond.Accepted && e.Node != s.self
 }
 
 // isDue spares the workers the many events that leave nothing to do.

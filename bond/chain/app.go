@@ -178,6 +178,7 @@ func (a *app) commit() error {
 	if err := c.contacts.follow(bond.NewView(tip), a.events); err != nil {
 		return err
 	}
+	tip.commits = slices.ContainsFunc(a.events, func(e bond.Event) bool { return e.Kind == bond.Committed })
 	c.publish(tip)
 	if len(a.events) > 0 {
 		c.watchers.send(Update{Height: a.head.Height, Events: a.events})

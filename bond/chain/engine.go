@@ -41,7 +41,7 @@ func consensusConfig(dir string) *config.ConsensusConfig {
 	c.TimeoutPrecommit, c.TimeoutPrecommitDelta = 100*time.Millisecond, 200*time.Millisecond
 	c.TimeoutCommit, c.SkipTimeoutCommit = 0, true
 	c.CreateEmptyBlocks, c.CreateEmptyBlocksInterval = false, emptyBlockInterval
-	c.PeerGossipSleepDuration = 10 * time.Millisecond
+	c.PeerGossipSleepDuration = 0 // pacedReactor does the waiting
 	c.PeerQueryMaj23SleepDuration = time.Second
 	return c
 }
@@ -87,6 +87,7 @@ type engine struct {
 	services  []service.Service // started, to be stopped
 
 	admitting sync.Mutex // without its cache, the mempool tells duplicates only one at a time
+	admitted  signal
 	mempool   *mempool.CListMempool
 }
 
@@ -126,15 +127,14 @@ func (e *engine) open(ctx context.Context, c *Chain) error {
 	e.mempool = mempool.NewCListMempool(mempoolConfig(), conns.Mempool(), state.LastBlockHeight)
 	e.mempool.EnableTxsAvailable()
 	// With no tolerance set, block times are not held against this machine's clock.
-	e.executor = sm.NewBlockExecutor(c.disk.consensus, log, conns.Consensus(), e.mempool, e.pool, c.disk.blocks)
+	e.executor = sm.NewBlockExecutor(c.disk.consensus, log, conns.Consensus(), gatherer{e.mempool, c, &e.admitted}, e.pool, c.disk.blocks)
 	e.consensus = consensus.NewState(consensusConfig(c.cfg.Dir), state, e.executor, c.disk.blocks, newPrompter(c, e.mempool), pool)
 	e.consensus.SetLogger(log)
 	e.consensus.SetPrivValidator(c.signer)
 	e.reactor = &pacedReactor{Reactor: consensus.NewReactor(e.consensus, false)}
 	e.reactor.SetLogger(log)
 	e.reactor.SetEventBus(bus)
-	c.signer.signed = e.reactor.wake
-	return nil
+	return e.reactor.follow(ctx, bus)
 }
 
 // replay brings CometBFT's own state and the rules' state up to the last stored block.
@@ -159,6 +159,7 @@ func (e *engine) admit(raw []byte) {
 	e.admitting.Lock()
 	defer e.admitting.Unlock()
 	_ = e.mempool.CheckTx(raw, nil, mempool.TxInfo{})
+	e.admitted.fire()
 }
 
 // close follows the stop of the reactors.

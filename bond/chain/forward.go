@@ -65,7 +65,7 @@ func newForwarder(c *Chain, e *engine, ch *p2p.Channel) (*forwarder, error) {
 	}
 	cfg := config.DefaultP2PConfig()
 	cfg.AllowDuplicateIP = true
-	cfg.FlushThrottleTimeout = 2 * time.Millisecond
+	cfg.FlushThrottleTimeout = 500 * time.Microsecond
 	cfg.MaxNumInboundPeers = 2 * maxLinks // claim keeps the limit, and spares providers
 	info := cmtp2p.DefaultNodeInfo{
 		ProtocolVersion: cmtp2p.NewProtocolVersion(version.P2PProtocol, version.BlockProtocol, bond.Version),

@@ -38,17 +38,16 @@ type signRecord = privval.FilePVLastSignState
 // each on disk before it lets the signature go.
 type signer struct {
 	*privval.FilePV
-	path   string
-	clock  func() time.Time
-	lost   bool   // the record was missing or damaged at the start
-	signed func() // called after each signature
-	mu     sync.Mutex
+	path  string
+	clock func() time.Time
+	lost  bool // the record was missing or damaged at the start
+	mu    sync.Mutex
 }
 
 // openSigner signs nothing if the record is lost, until it is given another.
 func openSigner(dir string, key ed25519.PrivateKey, clock func() time.Time) (*signer, error) {
 	path := filepath.Join(dir, signedFile)
-	s := &signer{FilePV: privval.NewFilePV(cmted.PrivKey(key), "", path), path: path, clock: clock, signed: func() {}}
+	s := &signer{FilePV: privval.NewFilePV(cmted.PrivKey(key), "", path), path: path, clock: clock}
 	data, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
@@ -160,6 +159,5 @@ func (s *signer) sign(fn func() error) error {
 	if err := durable.SyncDir(filepath.Dir(s.path)); err != nil {
 		panic(fmt.Errorf("record a signature: %w", err))
 	}
-	s.signed()
 	return nil
 }

@@ -194,7 +194,9 @@ type snapshot struct {
 	hash       []byte
 	validators []bond.Validator
 	handover   bool // this block changed them, so the former ones still sign the next
+	commits    bool // this block committed to an object
 	tree       *iavl.ImmutableTree
+	reads      readCache
 	before     *iavl.ImmutableTree // the state that the block's header names, if it is here
 	replica    *replica            // nil for the blank state
 	exports    atomic.Int32
@@ -207,8 +209,14 @@ func (s *snapshot) Get(key []byte) ([]byte, error) {
 	if s.expired.Load() {
 		return nil, errExpiredView
 	}
+	if value, ok := s.reads.get(key); ok {
+		return value, nil
+	}
 	defer runtime.KeepAlive(s)
 	value, err := s.tree.Get(key)
+	if err == nil {
+		s.reads.put(key, value)
+	}
 	return value, s.checked(err)
 }
 

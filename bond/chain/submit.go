@@ -16,6 +16,8 @@ const (
 	// The wait between repeats doubles from firstRepeat to lastRepeat.
 	firstRepeat = 100 * time.Millisecond
 	lastRepeat  = 2 * time.Second
+	// repeatPerByte lengthens the first for a batch, which is slow to reach a block and dear to try again.
+	repeatPerByte = 100 * time.Microsecond
 	// repeatSpacing is the least wait for each submission in flight. Otherwise, on
 	// a busy machine, the repeats of a burst would crowd out its first copies.
 	repeatSpacing = 25 * time.Millisecond
@@ -108,7 +110,7 @@ func (s *submission) deliver(tx bond.Tx) error {
 		}
 		if due {
 			s.publish(t, tx)
-			last, turn, pause = time.Now(), time.Time{}, min(max(2*pause, firstRepeat), lastRepeat)
+			last, turn, pause = time.Now(), time.Time{}, min(max(2*pause, firstRepeat, time.Duration(len(tx.Bytes()))*repeatPerByte), lastRepeat)
 		}
 		if err := s.wait(changed, next()); err != nil {
 			return err
