@@ -110,7 +110,7 @@ func (s *Service) noteEvents(ctx context.Context, events []bond.Event) {
 		case bond.Committed:
 			s.committed.note(e.CID)
 			// If the upload never comes, a bonded uploader can be pulled from.
-			if (bags.heldHere(e.Bag) || declines && s.isDue(ctx, bags, e)) && bags.view.MaySource(e.Node, 0) == nil {
+			if (bags.heldHere(e.Bag) || declines && s.isDue(ctx, bags, e)) && bags.bonded(e.Node) {
 				s.duties.postpone(e.CID, errAwaitingUpload)
 			}
 		}
@@ -237,13 +237,14 @@ func (s *Service) queueDuties(ctx context.Context, list listing) error {
 
 // bagCache reads each bag once from one state of the ledger.
 type bagCache struct {
-	self peer.ID
-	view bond.View
-	bags map[bond.BagID]bond.Bag
+	self    peer.ID
+	view    bond.View
+	bags    map[bond.BagID]bond.Bag
+	sources map[peer.ID]bool
 }
 
 func (s *Service) newBagCache() *bagCache {
-	return &bagCache{s.self, s.ledger.View(), map[bond.BagID]bond.Bag{}}
+	return &bagCache{s.self, s.ledger.View(), map[bond.BagID]bond.Bag{}, map[peer.ID]bool{}}
 }
 
 func (c *bagCache) get(id bond.BagID) (bag bond.Bag, err error) {
@@ -263,6 +264,16 @@ func (c *bagCache) of(object bond.Commitment) (bond.Bag, error) {
 		return bag, err
 	}
 	return c.view.Placed(object, bag)
+}
+
+// bonded reports whether p may be the source of some object.
+func (c *bagCache) bonded(p peer.ID) bool {
+	may, known := c.sources[p]
+	if !known {
+		may = c.view.MaySource(p, 0) == nil
+		c.sources[p] = may
+	}
+	return may
 }
 
 func (c *bagCache) heldHere(id bond.BagID) bool {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	cmted "github.com/cometbft/cometbft/crypto/ed25519"
@@ -30,6 +31,7 @@ type app struct {
 	// The block between FinalizeBlock and Commit.
 	head     Head
 	events   []bond.Event
+	began    time.Time
 	endShift func()
 }
 
@@ -104,6 +106,7 @@ func (a *app) fatal(err error) error {
 
 func (a *app) finalize(req *abci.RequestFinalizeBlock) (*abci.ResponseFinalizeBlock, error) {
 	c := a.chain
+	a.began = time.Now()
 	a.head = Head{Height: bond.Height(req.Height), Time: bond.TimeOf(req.Time), Hash: req.Hash}
 	block, err := a.block(req)
 	if err != nil {
@@ -178,7 +181,7 @@ func (a *app) commit() error {
 	if err := c.contacts.follow(bond.NewView(tip), a.events); err != nil {
 		return err
 	}
-	tip.commits = slices.ContainsFunc(a.events, func(e bond.Event) bool { return e.Kind == bond.Committed })
+	tip.traffic = trafficOf(a.events, time.Since(a.began))
 	c.publish(tip)
 	if len(a.events) > 0 {
 		c.watchers.send(Update{Height: a.head.Height, Events: a.events})

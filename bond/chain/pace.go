@@ -30,7 +30,7 @@ type pacedReactor struct {
 	*consensus.Reactor
 	active atomic.Pointer[time.Time]
 	woken  signal
-	moved  signal // a peer has told its height
+	moved  signal // a peer has told a new height
 }
 
 func (r *pacedReactor) wake() {
@@ -72,11 +72,16 @@ func (r *pacedReactor) AddPeer(p cmtp2p.Peer) {
 }
 
 func (r *pacedReactor) Receive(e cmtp2p.Envelope) {
+	var known int64
+	if state, ok := e.Src.Get(types.PeerStateKey).(*consensus.PeerState); ok {
+		known = state.GetHeight()
+	}
 	r.Reactor.Receive(e)
-	switch e.Message.(type) {
+	switch m := e.Message.(type) {
 	case *cmtcons.NewRoundStep:
-		r.wake()
-		r.moved.fire()
+		if r.wake(); m.Height != known {
+			r.moved.fire()
+		}
 	case *cmtcons.HasVote, *cmtcons.Vote: // the first leaves less to send, and the second is an event if it is new
 	default:
 		r.wake()

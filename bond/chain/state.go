@@ -194,7 +194,7 @@ type snapshot struct {
 	hash       []byte
 	validators []bond.Validator
 	handover   bool // this block changed them, so the former ones still sign the next
-	commits    bool // this block committed to an object
+	traffic    traffic
 	tree       *iavl.ImmutableTree
 	reads      readCache
 	before     *iavl.ImmutableTree // the state that the block's header names, if it is here
