@@ -31,9 +31,10 @@ type traffic struct {
 func trafficOf(events []bond.Event, took time.Duration) traffic {
 	t := traffic{took: took}
 	for _, e := range events {
-		if e.Kind == bond.Committed {
+		switch e.Kind {
+		case bond.Committed:
 			t.committed++
-		} else if e.Kind == bond.Accepted {
+		case bond.Accepted:
 			t.accepted++
 		}
 	}
