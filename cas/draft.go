@@ -40,6 +40,7 @@ type draft struct {
 	packed    map[shortID]bool // the blocks that this attempt has in the pack
 	staged    map[cid.Cid]staged
 	manifests [][]byte
+	grown     chan struct{} // nil unless someone waits for a block
 }
 
 // newDraft starts a set. One with a resume name outlives a restart.
@@ -97,6 +98,7 @@ func (d *draft) addBlock(id cid.Cid, at location) error {
 func (d *draft) addLocked(id cid.Cid, at location) error {
 	key := keyOf(id)
 	d.unwritten[id] = true
+	d.tellLocked()
 	d.batch.Put(blocksOf(d.set)+key, codec.Encode(at))
 	d.batch.Put(usersPrefix+key+"/"+string(d.set), nil)
 	if d.batch.Size()+d.pack.buffer.Len() < batchSize {

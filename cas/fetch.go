@@ -87,7 +87,9 @@ func (s *Store) Fetch(ctx context.Context, src Source, id cid.Cid, o FetchOption
 	f.room.mending = held.Damaged
 	var object Object
 	if err = f.noteOwed(id); err == nil {
+		defer f.announce(id)()
 		object, err = f.run(ctx, id)
+		f.arriving.stop()
 	}
 	if err = s.space.explain(err); err != nil && f.worthResuming(err) {
 		if flushErr := f.flush(); !errors.Is(err, ErrFull) {
@@ -248,6 +250,7 @@ type fetch struct {
 	earlierPack bool
 	window      *window
 	head        *headStart // may be nil
+	arriving    Arriving
 	meter       *meter
 	// What is known so far of the object's sizes. A file that a tree repeats counts once.
 	size, dagSize atomic.Int64
@@ -378,11 +381,12 @@ func (f *fetch) local(id cid.Cid) (Block, bool) {
 }
 
 // ownBlock reads a block that this fetch, or an earlier attempt, has added.
-func (f *fetch) ownBlock(id cid.Cid) (Block, error) {
+func (f *fetch) ownBlock(id cid.Cid) (Block, error) { return f.blockOf(f.ownView(), id) }
+
+func (f *fetch) blockOf(v view, id cid.Cid) (Block, error) {
 	if err := f.reveal(id); err != nil {
 		return Block{}, err
 	}
-	v := f.ownView()
 	at, err := v.location(id)
 	if err != nil {
 		return Block{}, err

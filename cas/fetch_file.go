@@ -91,7 +91,7 @@ func (ff *fileFetch) openStaging(size int64) error {
 		return err
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
-	ff.pipe.out.Writer, ff.pipe.room = &disk.Writer{File: file}, ff.room
+	ff.pipe.out.Writer, ff.pipe.room = &disk.Writer{File: file, Followed: &ff.arriving.followed}, ff.room
 	return err
 }
 

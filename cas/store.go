@@ -79,6 +79,7 @@ type Store struct {
 	replaced int // how often an object got a new set
 	watchers map[chan struct{}]bool
 	fresh    map[cid.Cid]freshCopy
+	arriving map[string]*Arriving // by the name of the fetch
 }
 
 // Open opens or makes the store in home, clears what crashed puts left and keeps
@@ -105,7 +106,7 @@ func open(home string, o Options) (*Store, error) {
 	life, end := context.WithCancel(context.Background())
 	s := &Store{
 		home: home, log: o.Log, life: life, space: newSpace(home, o.Quota), passes: newPasses(),
-		watchers: map[chan struct{}]bool{}, fresh: map[cid.Cid]freshCopy{},
+		watchers: map[chan struct{}]bool{}, fresh: map[cid.Cid]freshCopy{}, arriving: map[string]*Arriving{},
 	}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)

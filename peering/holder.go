@@ -85,6 +85,8 @@ func (s *Service) takeOffer(ctx context.Context, conn *stream.Conn, o offer, job
 	if len(o.Liaison) == 0 && c.Pending() {
 		s.receipts.add(c.Serial, 0)
 	}
+	ctx, cancel := job.displaceEarly(ctx, o.Early)
+	defer cancel()
 	return s.keepUpload(ctx, job, c, s.say.uploaded, func() error { return s.pullOffered(ctx, job, c, o, conn) })
 }
 
@@ -93,6 +95,9 @@ func (s *Service) pullOffered(ctx context.Context, job *job, c bond.Commitment, 
 	near := s.nearSources(c)
 	if liaison := peer.ID(o.Liaison); liaison != "" && !slices.Contains(near, liaison) && s.net.Connected(liaison) {
 		near = append(near, liaison)
+	}
+	if o.Early {
+		return s.pull(ctx, job, c, only(c, near), nil)
 	}
 	uploader := source{peer: peer.ID(o.From), root: o.CID, size: c.Object.Size}
 	if uploader.peer == "" {

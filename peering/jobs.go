@@ -20,6 +20,7 @@ type job struct {
 	have  atomic.Int64 // bytes stored so far
 	turn  chan struct{}
 	users int
+	early atomic.Pointer[context.CancelFunc] // ends the last early copy
 }
 
 // join returns the job for an object. Call leave when done with it.

@@ -27,29 +27,27 @@ type offer struct {
 	Height  bond.Height `cbor:"3,keyasint"`           // the commitment is final there
 	Liaison []byte      `cbor:"4,keyasint,omitempty"` // a holder that has the object already
 	From    []byte      `cbor:"5,keyasint,omitempty"` // the IPFS peer to ask, in place of this stream
+	Early   bool        `cbor:"6,keyasint,omitempty"` // the liaison is still receiving it, and is the only source
 }
 
 // pushCopies returns the holders that have the object on disk. It starts over
 // with those of a bag that moves meanwhile.
 func (s *Service) pushCopies(ctx context.Context, c bond.Commitment, from peer.ID, first, second func(int64)) ([]peer.ID, error) {
 	o := offer{Serial: c.Serial, CID: c.Object.CID, From: []byte(from)}
-	liaison, err := s.findLiaison(ctx, c, o, first)
+	liaison, copies, err := s.findLiaison(ctx, c, o, first, second)
 	if err != nil {
 		return nil, err
 	}
-	first(c.Object.Size)
 	o.Liaison = []byte(liaison)
-	for holders := s.holdersOf(c); ; {
-		others := slices.DeleteFunc(slices.Clone(holders), func(p peer.ID) bool { return p == liaison })
-		copies := s.awaitCopies(ctx, others, o, second)
-		if tried := holders; len(copies) == 0 && ctx.Err() == nil {
-			if holders = s.holdersOf(c); !slices.Equal(holders, tried) {
-				continue
-			}
+	for holders := s.holdersOf(c); len(copies) == 0 && ctx.Err() == nil; {
+		copies = s.awaitCopies(ctx, without(holders, liaison), o, second)
+		tried := holders
+		if holders = s.holdersOf(c); slices.Equal(holders, tried) {
+			break
 		}
-		second(c.Object.Size)
-		return append([]peer.ID{liaison}, copies...), ctx.Err()
 	}
+	second(c.Object.Size)
+	return append([]peer.ID{liaison}, copies...), ctx.Err()
 }
 
 // holdersOf returns the holders that c has now, in whichever bag.
@@ -62,8 +60,9 @@ func (s *Service) holdersOf(c bond.Commitment) []peer.ID {
 	return bag.Holders
 }
 
-// findLiaison pushes to one holder after another until one has the object.
-func (s *Service) findLiaison(ctx context.Context, c bond.Commitment, o offer, have func(int64)) (peer.ID, error) {
+// findLiaison pushes to one holder after another until one has the object, and
+// returns it with those that have copied it meanwhile.
+func (s *Service) findLiaison(ctx context.Context, c bond.Commitment, o offer, have, copied func(int64)) (peer.ID, []peer.ID, error) {
 	var (
 		failures troubles
 		furthest int64
@@ -72,20 +71,24 @@ func (s *Service) findLiaison(ctx context.Context, c bond.Commitment, o offer, h
 	for {
 		holders := s.holdersOf(c)
 		for _, holder := range s.ranked(holders, o.CID) {
-			before := furthest
-			err := s.push(ctx, holder, o, func(done int64) {
-				furthest = max(furthest, done)
+			before, early := furthest, s.newEarlyCopies(ctx, c, o, holder, copied)
+			err := s.push(ctx, holder, o, early.toll(s.uploadToll), func(done int64) {
+				if furthest = max(furthest, done); done > 0 {
+					early.begin() // it may be asking an IPFS peer, and not this node
+				}
 				have(done)
 			})
 			if err == nil {
-				return holder, nil
+				have(c.Object.Size)
+				return holder, early.end(true), nil
 			}
+			early.end(false)
 			if ctx.Err() != nil {
-				return "", ctx.Err()
+				return "", nil, ctx.Err()
 			}
 			failures.note(holder, err)
 			if _, gone := s.ledger.View().BySerial(c.Serial); gone != nil && errors.Is(err, fault.Corrupt) {
-				return "", failures.explain("no holder took " + o.CID.String())
+				return "", nil, failures.explain("no holder took " + o.CID.String())
 			}
 			if furthest > before && errors.Is(err, fault.Unavailable) {
 				brokeAt = time.Now()
@@ -96,9 +99,9 @@ func (s *Service) findLiaison(ctx context.Context, c bond.Commitment, o offer, h
 		}
 		if time.Since(brokeAt) > patience || !stream.Sleep(ctx, retryEvery) {
 			if latest, _ := s.ledger.View().BySerial(c.Serial); len(holders) == 0 && len(latest.Declined) > 0 {
-				return "", fault.Refused.Errorf("every provider that could hold %s declines it\nsee `surety blacklist`; `surety rm` takes the commitment back", o.CID)
+				return "", nil, fault.Refused.Errorf("every provider that could hold %s declines it\nsee `surety blacklist`; `surety rm` takes the commitment back", o.CID)
 			}
-			return "", failures.explain("no holder took " + o.CID.String())
+			return "", nil, failures.explain("no holder took " + o.CID.String())
 		}
 	}
 }
@@ -150,14 +153,14 @@ func (s *Service) awaitCopies(ctx context.Context, holders []peer.ID, o offer, h
 	)
 	for _, holder := range holders {
 		pushes.Go(func() {
-			err := s.push(ctx, holder, o, have)
+			err := s.push(ctx, holder, o, s.uploadToll, have)
 			mu.Lock()
 			defer mu.Unlock()
 			if err == nil {
 				if copies = append(copies, holder); 1+len(copies) >= safeCopies {
 					enough()
 				}
-			} else if ctx.Err() == nil {
+			} else if ctx.Err() == nil && !o.Early {
 				s.log.Warn("a holder did not take an upload", "holder", holder, "cid", o.CID, "err", err)
 			}
 		})
@@ -167,7 +170,7 @@ func (s *Service) awaitCopies(ctx context.Context, holders []peer.ID, o offer, h
 }
 
 // push returns nil once the holder has the object on disk.
-func (s *Service) push(ctx context.Context, holder peer.ID, o offer, have func(int64)) error {
+func (s *Service) push(ctx context.Context, holder peer.ID, o offer, pay toll, have func(int64)) error {
 	if holder == s.self {
 		return s.keepOwn(ctx, o, have)
 	}
@@ -180,7 +183,7 @@ func (s *Service) push(ctx context.Context, holder peer.ID, o offer, have func(i
 	if err := stream.Send(c, o); err != nil {
 		return err
 	}
-	v, err := s.serve(ctx, c, o.CID, func() error { return nil }, s.uploadToll, have) // the holder checks an upload
+	v, err := s.serve(ctx, c, o.CID, func() error { return nil }, pay, have) // the holder checks an upload
 	if err != nil {
 		return err
 	}

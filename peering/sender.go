@@ -97,12 +97,11 @@ func (s *Service) guard(p peer.ID) func() error {
 // serve answers requests for blocks of root until the stream or a verdict
 // ends them. A root that this channel may not see looks like an absent one.
 func (s *Service) serve(ctx context.Context, c *stream.Conn, root cid.Cid, guard func() error, pay toll, have func(int64)) (verdict, error) {
-	reader, err := s.store.Reader(root, s.channel)
-	if err == nil {
-		defer reader.Close()
-	} else if !errors.Is(err, fault.NotFound) {
+	blocks, err := s.supplyFor(c.Peer, root)
+	if err != nil {
 		return verdict{}, err
 	}
+	defer blocks.close()
 	damaged := false
 	for {
 		if c.R.Buffered() == 0 {
@@ -129,7 +128,7 @@ func (s *Service) serve(ctx context.Context, c *stream.Conn, root cid.Cid, guard
 		block, missing := cas.Block{}, error(fault.NotFound)
 		refusal := guard()
 		if refusal == nil {
-			refusal = s.lists.withheld(ctx, reader != nil, root, id)
+			refusal = s.lists.withheld(ctx, blocks.reader != nil, root, id)
 		}
 		if entry := listed(refusal); entry != nil {
 			if err := errors.Join(c.W.WriteByte(answerRefused), stream.Send(c, denial{Wire: fault.Wire{Kind: fault.Refused}, Listed: entry})); err != nil {
@@ -137,8 +136,8 @@ func (s *Service) serve(ctx context.Context, c *stream.Conn, root cid.Cid, guard
 			}
 			continue
 		}
-		if reader != nil && refusal == nil {
-			block, missing = reader.Block(id)
+		if refusal == nil {
+			block, missing = blocks.block(ctx, c, id)
 		}
 		var paid *meter.Parcel
 		if errors.Is(missing, fault.Unavailable) { // an outage is not a loss

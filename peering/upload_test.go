@@ -62,7 +62,7 @@ func TestUpload(t *testing.T) {
 	t.Run("is refused before its commitment", func(t *testing.T) {
 		begin(t)
 		object := member.keep(random(2, mib))
-		err := member.push(t.Context(), w.providers[0].self, offer{Serial: 1, CID: object.CID}, nil)
+		err := member.push(t.Context(), w.providers[0].self, offer{Serial: 1, CID: object.CID}, member.uploadToll, nil)
 		if !errors.Is(err, fault.Refused) || member.sent.Load() != 0 {
 			t.Fatalf("got %v after %d bytes", err, member.sent.Load())
 		}

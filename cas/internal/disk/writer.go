@@ -1,6 +1,9 @@
 package disk
 
-import "os"
+import (
+	"os"
+	"sync/atomic"
+)
 
 const (
 	// writebackEvery is how many bytes are written between requests to flush them.
@@ -16,7 +19,10 @@ const (
 // the page cache takes as long as hashing, and pushes out what others read.
 // No one else may use File during a write.
 type Writer struct {
-	File            *os.File
+	File *os.File
+	// Followed, if set, turns true when someone reads right behind, who needs the cache.
+	Followed *atomic.Bool
+
 	offset, flushed int64
 	buffered        bool // a direct write has failed
 }
@@ -31,7 +37,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 // WriteAll appends several pieces.
 func (w *Writer) WriteAll(pieces [][]byte) error {
 	done := 0
-	if w.offset >= CachedHead && !w.buffered {
+	if w.offset >= CachedHead && !w.buffered && (w.Followed == nil || !w.Followed.Load()) {
 		var err error
 		done, err = writeDirect(w.File, pieces, w.offset)
 		w.buffered = err != nil // if the disk is at fault, the usual way says so
