@@ -170,15 +170,22 @@ func (d *duties) passBag(id bond.BagID) {
 }
 
 // takePass returns what is to be gone through: everything, if that is at least
-// so urgent, or else some bags.
-func (d *duties) takePass(least urgency) (all bool, bags map[bond.BagID]bool) {
+// so urgent, or else some bags. For those, all is never.
+func (d *duties) takePass(least urgency) (all urgency, bags map[bond.BagID]bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	bags, d.bags = d.bags, map[bond.BagID]bool{}
-	if all = d.all >= least; all {
-		d.all = never
+	if d.all >= least {
+		all, d.all = d.all, never
 	}
 	return all, bags
+}
+
+// pressed reports whether an urgent pass is waiting, as one over a bag always is.
+func (d *duties) pressed() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.all == now || len(d.bags) > 0
 }
 
 func signal(c chan struct{}) {

@@ -31,7 +31,7 @@ const (
 // holds. Events make it prompt; passes over the state make it complete.
 func (s *Service) reconcile(ctx context.Context) {
 	updates, damage := s.ledger.Watch(ctx), s.store.WatchDamage(ctx)
-	s.duties.pass(now)
+	s.duties.pass(sometime)
 	s.startWorkers()
 	s.server.Go(s.makePasses)
 	s.server.Go(s.freeRemoved)
@@ -157,15 +157,15 @@ func (s *Service) makePasses(ctx context.Context) {
 		}
 		var err error
 		all, bags := s.duties.takePass(least)
-		if all || len(bags) > 0 {
+		if all != never || len(bags) > 0 {
 			err = s.abandonUnowed()
 		}
-		if all {
-			err = errors.Join(err, s.queueDuties(ctx, bond.View.AllCommitments))
+		if all != never {
+			err = errors.Join(err, s.queueDuties(ctx, all == now || len(bags) > 0, bond.View.AllCommitments))
 			rested = time.Now().Add(min(passRest*time.Since(began), lastRetry))
 		} else {
 			for bag := range bags {
-				err = errors.Join(err, s.queueDuties(ctx, func(v bond.View, from bond.Serial) iter.Seq2[bond.Commitment, error] {
+				err = errors.Join(err, s.queueDuties(ctx, true, func(v bond.View, from bond.Serial) iter.Seq2[bond.Commitment, error] {
 					if bag == declinedObjects {
 						return v.Declined(from)
 					}
@@ -213,7 +213,8 @@ func firstOf[T any](all iter.Seq2[T, error], n int) (first []T, _ error) {
 }
 
 // queueDuties queues each listed object that this node has something to do about.
-func (s *Service) queueDuties(ctx context.Context, list listing) error {
+// It rests between pages, unless it is urgent or an urgent pass waits behind it.
+func (s *Service) queueDuties(ctx context.Context, urgent bool, list listing) error {
 	pass := wait.NewPass()
 	return s.eachPage(ctx, list, func(bags *bagCache, page []bond.Commitment) error {
 		found := false
@@ -225,10 +226,11 @@ func (s *Service) queueDuties(ctx context.Context, list listing) error {
 				found = true
 			}
 		}
-		if !found { // otherwise the workers set the pace
+		// Where there is work, the workers set the pace.
+		if !found && !urgent && !s.duties.pressed() {
 			return pass.Rest(ctx)
 		}
-		for s.duties.crowded() && stream.Sleep(ctx, 10*time.Millisecond) {
+		for found && s.duties.crowded() && stream.Sleep(ctx, 10*time.Millisecond) {
 			bags.view = bond.View{} // let the ledger prune it
 		}
 		return nil

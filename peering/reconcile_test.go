@@ -92,8 +92,24 @@ func TestTrailingProviderKeepsItsWork(t *testing.T) {
 	if err := other.settle(ended, quickLane, o.CID); !errors.Is(err, context.Canceled) {
 		t.Errorf("it did not wait for the tip: %v", err)
 	}
-	if all, _ := other.duties.takePass(sometime); all {
+	if all, _ := other.duties.takePass(sometime); all != never {
 		t.Error("it asked for a pass over the whole ledger")
+	}
+}
+
+func TestOnlyUrgentPassesPress(t *testing.T) {
+	d := newDuties()
+	if d.pass(sometime); d.pressed() {
+		t.Error("a routine pass ends the rests")
+	}
+	if d.pass(now); !d.pressed() {
+		t.Error("an urgent pass waits behind the rests")
+	}
+	if all, _ := d.takePass(sometime); all != now || d.pressed() {
+		t.Errorf("it was taken with urgency %d, and still presses: %t", all, d.pressed())
+	}
+	if d.passBag(1); !d.pressed() {
+		t.Error("a moved bag waits behind the rests")
 	}
 }
 
