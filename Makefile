@@ -69,7 +69,7 @@ demo: bin/surety
 
 bench: bin/surety bin/tools/ipfs
 	@sim/bench/install-peers
-	PATH="$$PATH:/usr/sbin:/sbin" $(GO) run ./sim/bench -surety bin/surety -ipfs bin/tools/ipfs $(BENCH)
+	PATH="$$PATH:/usr/sbin:/sbin:$(CURDIR)/bin/tools" $(GO) run ./sim/bench -surety bin/surety -ipfs bin/tools/ipfs $(BENCH)
 
 # Every scenario runs, also after one has failed.
 soak: bin/surety

@@ -57,13 +57,19 @@ func benchFiles(ctx context.Context, o options, dir string) ([]verdict, error) {
 			t.timed(putLocal, hashing, in.hashAll),
 			t.timed(putLocal, copying, in.copied(ctx, out)), in.checked(out),
 		))
+		if err := tryWriting(ctx, dir); err != nil {
+			progress("warning: %s is left out: %v", writing.name, err)
+		} else {
+			turns = append(turns, turn(t.timed(putLocal, writing, in.written(ctx, out)), in.checked(out)))
+		}
 	}
 	if err := inRounds(o.rounds, in.renew, turns...); err != nil {
 		return nil, err
 	}
 	heading("One file of %s", in)
 	note("Rounds: %d. Every node runs, also for `put --local`. Surety's reader has three sources, and the others have one.\n"+
-		"Kubo does `add`; that and `pin add` on three nodes at once; `pin add`; and that and `get`.", o.rounds)
+		"Kubo does `add`; that and `pin add` on three nodes at once; `pin add`; and that and `get`.\n"+
+		"The disk alone is `dd bs=4M oflag=direct conv=fsync`.", o.rounds)
 	t.print()
 	return []verdict{
 		t.asFast(putLocal, in.String(), byKubo, atLeast, 2.5),

@@ -16,24 +16,21 @@ const (
 func benchGrowth(ctx context.Context, o options, dir string) (verdicts []verdict, _ error) {
 	var t sheet
 	var rows [][]string
-	for _, kind := range []struct {
-		name   string
-		inputs [2]input
-	}{
-		{"bytes", [2]input{fileInput(dir, o.growthSize), fileInput(dir, growthFactor*o.growthSize)}},
-		{"files", [2]input{treeInput(dir, o.files), treeInput(dir, growthFactor*o.files)}},
+	for _, inputs := range [][2]input{
+		{fileInput(dir, o.growthSize), fileInput(dir, growthFactor*o.growthSize)},
+		{treeInput(dir, o.files), treeInput(dir, growthFactor*o.files)},
 	} {
-		peaks, err := putAndGet(ctx, o, &t, kind.inputs)
+		peaks, err := putAndGet(ctx, o, &t, inputs)
 		if err != nil {
 			return nil, err
 		}
-		title := "Ten times the " + kind.name + ", "
+		title := fmt.Sprintf("Ten times %s, ", inputs[0])
 		for _, job := range []string{"`put`", getOutput} {
-			ratio := t.seconds(fmt.Sprint(job, ", ", kind.inputs[1]), bySurety) / t.seconds(fmt.Sprint(job, ", ", kind.inputs[0]), bySurety)
+			ratio := t.seconds(fmt.Sprint(job, ", ", inputs[1]), bySurety) / t.seconds(fmt.Sprint(job, ", ", inputs[0]), bySurety)
 			verdicts = append(verdicts, verdict{title + job, ratio, "× the time", atMost, mostTimeGrowth})
 		}
 		verdicts = append(verdicts, verdict{title + "memory", max(peaks[1].holder/peaks[0].holder, peaks[1].reader/peaks[0].reader), "× the peak", atMost, levelMemory})
-		for i, in := range kind.inputs {
+		for i, in := range inputs {
 			rows = append(rows, []string{in.String(), figure(peaks[i].holder), figure(peaks[i].reader)})
 		}
 	}

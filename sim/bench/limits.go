@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 
 	"golang.org/x/sync/errgroup"
 )
@@ -16,6 +17,7 @@ import (
 var (
 	hashing = program{name: "hashing alone", inProcess: true}
 	copying = program{name: "`cp`"}
+	writing = program{name: "the disk alone"}
 )
 
 // hashAll computes a file's SHA-256, its SHA-1, and its SHA-1 again as for its pages, all at once.
@@ -38,4 +40,17 @@ func (in input) hashAll() error {
 // copied returns a step that copies it, and shares no blocks with the original.
 func (in input) copied(ctx context.Context, out string) func() error {
 	return func() error { return execute(exec.CommandContext(ctx, "cp", "-r", "--reflink=never", in.path, out)) }
+}
+
+// written returns a step that writes a file to the disk, past the page cache.
+func (in input) written(ctx context.Context, out string) func() error {
+	return func() error {
+		return execute(exec.CommandContext(ctx, "dd", "if="+in.path, "of="+out, "bs=4M", "oflag=direct", "conv=fsync"))
+	}
+}
+
+// tryWriting returns why written does not work in a folder, as with some file systems and some dd.
+func tryWriting(ctx context.Context, dir string) error {
+	in, out := fileInput(dir, treeFileSize), filepath.Join(dir, "tried")
+	return steps(in.renew, in.written(ctx, out), in.checked(out))
 }

@@ -75,7 +75,7 @@ func parseFlags() (o options) {
 	flag.StringVar(&o.only, "only", "table", fmt.Sprintf("the parts to run, with commas between: table, which is %s; %s; or all",
 		strings.Join(names(tableParts), ", "), strings.Join(names(otherParts), ", ")))
 	flag.StringVar(&o.plot, "plot", "", "draw the results against their targets in this SVG `file`")
-	flag.StringVar(&o.keep, "keep", "", "keep each part's results in this `file`, and take those of the parts that do not run from it, for the last table and the plot")
+	flag.StringVar(&o.keep, "keep", "", "keep each part's results in this `file`, and take those of the parts that do not run from it, for the last table and the plot; a part that fails loses its old ones")
 	flag.BoolVar(&o.peers, "peers", true, "run the other programs too, in the parts of the table")
 	flag.IntVar(&o.rounds, "rounds", 3, "times to run each job")
 	sizeFlag(&o.size, "size", 1<<30, "of the file in the parts files, again, gateway and downloads")
@@ -87,7 +87,7 @@ func parseFlags() (o options) {
 	flag.IntVar(&o.puts, "puts", 1000, "in each round of concurrent puts in the part small")
 	flag.IntVar(&o.startFiles, "start-files", 1_000_000, "in the store of the part start")
 	flag.IntVar(&o.objects, "objects", 100_000, "in the larger channel of the part scale; the part bags makes a fifth as many bags")
-	flag.DurationVar(&o.idle, "idle", 20*time.Second, "how long the part memory watches idle nodes")
+	flag.DurationVar(&o.idle, "idle", time.Minute, "how long the part memory watches idle nodes, whose ledger makes a block every 30s")
 	flag.Parse()
 	return o
 }
@@ -148,14 +148,15 @@ func run(ctx context.Context, o options) error {
 		start := time.Now()
 		found, err := runPart(ctx, o, p)
 		if err != nil {
+			delete(kept, p.name)
 			failures = append(failures, fmt.Errorf("%s: %w", p.name, err))
 			progress("%s failed: %v", p.name, err)
 		} else {
 			kept[p.name] = found
-			failures = append(failures, kept.save(o.keep))
 			printVerdicts(found)
 			progress("%s took %.0f s", p.name, time.Since(start).Seconds())
 		}
+		failures = append(failures, kept.save(o.keep))
 		if ctx.Err() != nil {
 			break
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"math"
 	"os"
 	"path/filepath"
@@ -16,13 +17,13 @@ import (
 )
 
 // footprint is the most that any node of a program takes, in MiB and in percent of a core.
-type footprint struct{ idle, idleCPU, holder, reader float64 }
+type footprint struct{ idle, idleAnonymous, idleCPU, holder, reader float64 }
 
 // benchMemory watches idle nodes, and then new ones that move a large file. That
 // comes from a pipe, and the programs go one after the other, so the disk has two copies at most.
 func benchMemory(ctx context.Context, o options, dir string) ([]verdict, error) {
 	var t sheet
-	ours, theirs := footprint{}, footprint{math.NaN(), math.NaN(), math.NaN(), math.NaN()}
+	ours, theirs := footprint{}, footprint{math.NaN(), math.NaN(), math.NaN(), math.NaN(), math.NaN()}
 	content, moved := newNoise(), filepath.Join(dir, "moved")
 	err := steps(
 		func() error { return watchIdle(ctx, o, dir, &ours, &theirs) },
@@ -36,23 +37,25 @@ func benchMemory(ctx context.Context, o options, dir string) ([]verdict, error) 
 		return nil, err
 	}
 	heading("Memory")
-	note("Idle is the most of any node over %s: of three providers and two members, and of two connected Kubos. Then %s\n"+
-		"goes from a pipe to a new node, and from there to another, once. Memory is resident memory.", o.idle, sizeOf(o.memorySize))
-	printHeader("Program", "Idle, MiB", "Idle, % of a core", "The holder's peak, MiB", "The reader's peak, MiB")
+	idle := fmt.Sprintf("idle for %.0f s", o.idle.Seconds())
+	note("Three providers, two members and two connected Kubos are %s, all at once. The figures are the most of any node, with\n"+
+		"memory read at the end. It is resident memory. An idle Surety unmaps its program, so the worse ratio counts: of all, or of the\n"+
+		"anonymous part. Then %s goes from a pipe to a new node, and from there to another, once.", idle, sizeOf(o.memorySize))
+	printHeader("Program", "Idle, MiB", "Of that anonymous, MiB", "Idle, % of a core", "The holder's peak, MiB", "The reader's peak, MiB")
 	ours.print(bySurety)
 	if o.peers {
 		theirs.print(byKubo)
 	}
 	t.print()
 	return []verdict{
-		{"Memory, idle", ours.idle / theirs.idle, "× Kubo's", atMost, 1},
+		{"Memory, " + idle, max(ours.idle/theirs.idle, ours.idleAnonymous/theirs.idleAnonymous), "× Kubo's", atMost, 1},
 		{"Memory, moving " + sizeOf(o.memorySize), max(ours.holder, ours.reader) / max(theirs.holder, theirs.reader), "× Kubo's", atMost, 1},
-		{"CPU, idle", ours.idleCPU, "% of a core", under, 1},
+		{"CPU, " + idle, ours.idleCPU, "% of a core", under, 1},
 	}, nil
 }
 
 func (f footprint) print(name string) {
-	printRow(name, figure(f.idle), figure(f.idleCPU), figure(f.holder), figure(f.reader))
+	printRow(name, figure(f.idle), figure(f.idleAnonymous), figure(f.idleCPU), figure(f.holder), figure(f.reader))
 }
 
 func watchIdle(ctx context.Context, o options, dir string, ours, theirs *footprint) error {
@@ -85,11 +88,13 @@ func watchIdle(ctx context.Context, o options, dir string, ours, theirs *footpri
 		*f = footprint{}
 		for _, node := range p.servers {
 			cpu, errCPU := node.CPU()
+			anonymous, errAnonymous := node.AnonymousMemory()
 			resident, err := node.Memory()
-			if err := errors.Join(errCPU, err); err != nil {
+			if err := errors.Join(errCPU, errAnonymous, err); err != nil {
 				return err
 			}
-			f.idle, f.idleCPU = max(f.idle, mebibytes(resident)), max(f.idleCPU, 100*(cpu-before[node]).Seconds()/o.idle.Seconds())
+			f.idle, f.idleAnonymous = max(f.idle, mebibytes(resident)), max(f.idleAnonymous, mebibytes(anonymous))
+			f.idleCPU = max(f.idleCPU, 100*(cpu-before[node]).Seconds()/o.idle.Seconds())
 		}
 	}
 	return ctx.Err()

@@ -61,6 +61,11 @@ type timing struct {
 	wall, cpu []time.Duration
 }
 
+// spread gives the median, least and most seconds.
+func (t *timing) spread() string {
+	return fmt.Sprintf("%s (%s to %s)", figure(middle(t.wall).Seconds()), figure(slices.Min(t.wall).Seconds()), figure(slices.Max(t.wall).Seconds()))
+}
+
 // sheet times jobs, and prints them in the order in which they first ran.
 type sheet struct {
 	timings []*timing
@@ -191,8 +196,7 @@ func (s *sheet) print() {
 			if ours := s.seconds(job, bySurety); t.by != bySurety && !math.IsNaN(ours) {
 				ratio = figure(median / ours)
 			}
-			printRow(title, t.by, fmt.Sprintf("%s (%s to %s)", figure(median), figure(slices.Min(t.wall).Seconds()), figure(slices.Max(t.wall).Seconds())),
-				figure(middle(t.cpu).Seconds()), ratio)
+			printRow(title, t.by, t.spread(), figure(middle(t.cpu).Seconds()), ratio)
 			title = ""
 		}
 	}

@@ -67,9 +67,10 @@ func benchSmall(ctx context.Context, o options, dir string) ([]verdict, error) {
 	heading("Small puts on four providers")
 	note("Rounds: %d, with %d single puts in each. A member puts files of %s, and each put returns with two holders.", o.rounds, shortRuns, sizeOf(treeFileSize))
 	t.print()
-	verdicts := []verdict{{putByCommand, 1000 * t.seconds(putByCommand, bySurety), " ms", atMost, 150}}
+	size := sizeOf(treeFileSize)
+	verdicts := []verdict{{putByCommand + ", " + size, 1000 * t.seconds(putByCommand, bySurety), " ms", atMost, 150}}
 	for _, job := range crowds {
-		verdicts = append(verdicts, verdict{job, math.Round(float64(o.puts) / t.seconds(job, bySurety)), " a second", atLeast, 500})
+		verdicts = append(verdicts, verdict{job + ", " + size + " each", math.Round(float64(o.puts) / t.seconds(job, bySurety)), " a second", atLeast, 500})
 	}
 	return verdicts, nil
 }

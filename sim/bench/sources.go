@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"syscall"
@@ -57,10 +56,8 @@ func benchSources(ctx context.Context, o options, dir string) ([]verdict, error)
 		}
 	}
 	s.uploader.Kill()
-	for _, n := range s.providers {
-		if err := limitSending(ctx, n); err != nil {
-			return nil, err
-		}
+	if err := limitSending(ctx, sourceRate, s.providers...); err != nil {
+		return nil, err
 	}
 	far, err := s.addFarReader(ctx, 0)
 	if err != nil {
@@ -97,19 +94,27 @@ func benchSources(ctx context.Context, o options, dir string) ([]verdict, error)
 		all := extra[job.name]
 		printRow(job.name, fmt.Sprintf("%s (%s to %s)", figure(middle(all)), figure(slices.Min(all)), figure(slices.Max(all))))
 	}
-	three := t.seconds(threeSources, bySurety)
+	s.stop()
+	if err := timeCopying(ctx, o, filepath.Join(dir, "copying")); err != nil {
+		return nil, err
+	}
+	three, size := t.seconds(threeSources, bySurety), sizeOf(o.sourcesSize)
 	return []verdict{
-		{"Three capped sources", t.seconds(oneSource, bySurety) / three, "× as fast as one", atLeast, 2.7},
-		{"Three capped sources, bytes beyond the file", middle(extra[threeSources]), "%", under, 2},
-		{"A fourth that stalls", t.seconds(fourSources, bySurety) / three, "× the time of three", under, 1.1},
+		{"Three capped sources, " + size, t.seconds(oneSource, bySurety) / three, "× as fast as one", atLeast, 2.7},
+		{"Three capped sources, bytes beyond " + size, middle(extra[threeSources]), "%", under, 2},
+		{"A fourth that stalls, " + size, t.seconds(fourSources, bySurety) / three, "× the time of three", under, 1.1},
 	}, nil
 }
 
-func limitSending(ctx context.Context, n *proc.Node) error {
-	if err := os.WriteFile(filepath.Join(n.Home, "config.toml"), fmt.Appendf(nil, "send-limit = %d\n", sourceRate), 0o600); err != nil {
-		return err
+// limitSending restarts nodes with a limit of so many bytes a second.
+func limitSending(ctx context.Context, rate int, nodes ...*proc.Node) error {
+	for _, n := range nodes {
+		n.Flags = []string{"--send-limit", fmt.Sprint(rate)}
+		if err := steps(n.Stop, func() error { return n.Start(ctx) }); err != nil {
+			return err
+		}
 	}
-	return steps(n.Stop, func() error { return n.Start(ctx) })
+	return nil
 }
 
 // stalling returns a step in which a source stops, with its connections open, soon after a download begins.

@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"github.com/dustin/go-humanize/english"
 )
 
 const (
@@ -72,9 +74,11 @@ func benchStart(ctx context.Context, o options, dir string) ([]verdict, error) {
 	slower := func(job string) float64 {
 		return 1000 * max(t.seconds(job+", "+one, bySurety), t.seconds(job+", "+many, bySurety))
 	}
+	sizes := fmt.Sprintf(", %s among up to %s", sizeOf(small.size), many)
+	trees := english.Plural((o.startFiles+perTree-1)/perTree, "tree", "")
 	return []verdict{
-		{catRunning, slower(catRunning), " ms", atMost, 50},
-		{catStopped, slower(catStopped), " ms", atMost, 50},
-		{nodeStart + ", " + many, t.seconds(nodeStart+", "+many, bySurety), " s", atMost, 2},
+		{catRunning + sizes, slower(catRunning), " ms", atMost, 50},
+		{catStopped + sizes, slower(catStopped), " ms", atMost, 50},
+		{nodeStart + ", " + many + " in " + trees, t.seconds(nodeStart+", "+many, bySurety), " s", atMost, 2},
 	}, nil
 }

@@ -16,6 +16,9 @@ const tick = 10 * time.Millisecond
 // Memory returns what the process has resident, on Linux.
 func (p *Process) Memory() (int64, error) { return p.statusBytes("VmRSS") }
 
+// AnonymousMemory returns the part of Memory that no file backs, on Linux.
+func (p *Process) AnonymousMemory() (int64, error) { return p.statusBytes("RssAnon") }
+
 // PeakMemory returns the most that the process has had resident, on Linux.
 func (p *Process) PeakMemory() (int64, error) { return p.statusBytes("VmHWM") }
 
