@@ -2,7 +2,6 @@ package cas
 
 import (
 	"sync"
-	"sync/atomic"
 
 	"github.com/ipfs/go-cid"
 )
@@ -10,8 +9,7 @@ import (
 // Arriving is a fetch under way, whose blocks can be passed on as they come.
 // It is safe for concurrent use.
 type Arriving struct {
-	ended    chan struct{}
-	followed atomic.Bool
+	ended chan struct{}
 
 	mu    sync.RWMutex
 	fetch *fetch // nil once no more blocks come
@@ -55,7 +53,6 @@ func (a *Arriving) Ended() <-chan struct{} { return a.ended }
 // Block returns a block that has arrived, checked by its CRC32C. For any other, it
 // returns a channel that is closed when it is worth asking again, or the fetch has Ended.
 func (a *Arriving) Block(id cid.Cid) (_ Block, later <-chan struct{}) {
-	a.followed.Store(true)
 	a.mu.RLock()
 	defer a.mu.RUnlock()
 	f := a.fetch

@@ -2,9 +2,9 @@ package cas
 
 import (
 	"crypto/sha1"
-	"fmt"
 	"hash"
 	"hash/crc32"
+	"sync/atomic"
 )
 
 // pageSize is the length of every page of a file but the last. A file that is
@@ -23,6 +23,7 @@ type aliaser struct {
 	page   hash.Hash
 	offset int64
 	later  []SHA1
+	told   atomic.Pointer[item] // by a manifest, which ends the hashing of pages
 }
 
 func newAliaser() *aliaser {
@@ -42,7 +43,7 @@ func (a *aliaser) hashWhole(data []byte) {
 }
 
 func (a *aliaser) hashPages(data []byte) {
-	for len(data) > 0 {
+	for len(data) > 0 && a.told.Load() == nil {
 		n := min(pageSize-a.offset%pageSize, int64(len(data)))
 		if a.offset >= pageSize {
 			a.page.Write(data[:n])
@@ -71,17 +72,4 @@ func (a *aliaser) item() item {
 func (it item) page(i int) (start, end int64) {
 	start = int64(i) * pageSize
 	return start, min(start+pageSize, it.Size)
-}
-
-// manifest returns kachery's compact manifest of a file that has pages.
-func (it item) manifest() []byte {
-	text := fmt.Appendf(nil, `{"size":%d,"sha1":"%s","chunks":[`, it.Size, it.SHA1)
-	for i, page := range it.Pages {
-		if i > 0 {
-			text = append(text, ',')
-		}
-		start, end := it.page(i)
-		text = fmt.Appendf(text, `{"start":%d,"end":%d,"sha1":"%s"}`, start, end, page)
-	}
-	return append(text, "]}"...)
 }

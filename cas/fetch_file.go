@@ -54,6 +54,9 @@ func (f *fetch) fetchFile(ctx context.Context, first loaded, top bool, path stri
 		}
 	}
 	copied := f.head.file(path, first.Size, &ff.pipe)
+	if top && first.Size > leastTold && f.opts.Manifest != nil && f.opts.Blacklist == nil {
+		defer aliases.askManifest(ctx, first.Size, f.opts.Manifest)()
+	}
 	walk := fileWalk{ask: ff.ask, visit: ff.visit}
 	err := cmp.Or(walk.run(ctx, first, f.window), ff.pipe.finish())
 	if copied(err == nil); stored {
@@ -62,7 +65,10 @@ func (f *fetch) fetchFile(ctx context.Context, first loaded, top bool, path stri
 	if err != nil {
 		return Object{}, err
 	}
-	it := aliases.item()
+	it, err := aliases.confirmed(ctx, f.stagingPath(ff.id))
+	if err != nil {
+		return Object{}, err
+	}
 	if it.Top, it.Stored = top, stored; stored {
 		if err := f.stage(staged{ff.id, f.stagingPath(ff.id), it.Size, copyRecord{SHA1: it.SHA1}}); err != nil {
 			return Object{}, err
@@ -91,7 +97,7 @@ func (ff *fileFetch) openStaging(size int64) error {
 		return err
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
-	ff.pipe.out.Writer, ff.pipe.room = &disk.Writer{File: file, Followed: &ff.arriving.followed}, ff.room
+	ff.pipe.out.Writer, ff.pipe.room = &disk.Writer{File: file, Cached: ff.opts.Served}, ff.room
 	return err
 }
 

@@ -147,6 +147,8 @@ type item struct {
 	Outside string     `cbor:"9,keyasint,omitempty"`
 	Stamp   disk.Stamp `cbor:"10,keyasint,omitzero"`
 	Changed bool       `cbor:"11,keyasint,omitempty"`
+	// Told is set if Pages came from a manifest, and not from hashing.
+	Told bool `cbor:"12,keyasint,omitempty"`
 }
 
 // aliasRank orders the meanings of one SHA-1.

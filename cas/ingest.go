@@ -79,12 +79,12 @@ func fill(ctx context.Context, r io.Reader, buf []byte) (n int, ended bool, err 
 }
 
 // hashToFile is hashStream that also writes a new read-only file, not yet synced.
-func hashToFile(ctx context.Context, r io.Reader, m *meter, room *grant, path string) (hashed, error) {
+func hashToFile(ctx context.Context, r io.Reader, m *meter, room *grant, path string, cached bool) (hashed, error) {
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o444)
 	if err != nil {
 		return hashed{}, err
 	}
-	h, err := newFileSums().finish(ctx, r, m, &pipeline{out: sink{Writer: &disk.Writer{File: f}}, room: room})
+	h, err := newFileSums().finish(ctx, r, m, &pipeline{out: sink{Writer: &disk.Writer{File: f, Cached: cached}}, room: room})
 	if err = errors.Join(err, f.Close()); err != nil {
 		return hashed{}, errors.Join(err, os.Remove(path))
 	}

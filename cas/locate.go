@@ -173,6 +173,11 @@ func (l *locator) bySHA1(h SHA1) error {
 	for _, rank := range []aliasRank{rankObject, rankInside, rankPage} {
 		try := func(c candidate) error {
 			return l.try(c.root.Object.CID, func(v view) (Place, error) {
+				if rank == rankPage {
+					if err := v.checkPage(c.alias, h); err != nil {
+						return Place{}, err
+					}
+				}
 				return Place{Root: v.root.Object, CID: c.File.Cid, Offset: c.Offset, Length: c.Length, Page: rank == rankPage}, nil
 			})
 		}

@@ -1,6 +1,7 @@
 package cas
 
 import (
+	"context"
 	"github.com/ipfs/go-cid"
 
 	"github.com/surety-store/surety/internal/codec"
@@ -107,6 +108,11 @@ type FetchOptions struct {
 	// Check, if set, runs when all is verified and hashed, before the object
 	// gets its final name. Its error drops the data and ends the fetch.
 	Check func(Object) error
+	// Manifest, if set, may return the manifest of a large file, while that is fetched.
+	// Its pages are then hashed only when they are looked up. It is not used with a Blacklist.
+	Manifest func(context.Context) []byte
+	// Served says that others are about to read the object, which therefore goes through the page cache.
+	Served bool
 	// Export, if set, is given a head start on a copy of the object. No one else may use it meanwhile.
 	Export   *Export
 	Progress Progress

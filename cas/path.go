@@ -83,7 +83,7 @@ func (v view) layOut(ctx context.Context, id cid.Cid, start, size int64, page bo
 	}
 	r, stop := piped(ctx, func(ctx context.Context, w io.Writer) error { return v.copyOut(ctx, id, start, start+size, w) })
 	defer stop()
-	h, err := hashToFile(ctx, r, &meter{}, room, temp)
+	h, err := hashToFile(ctx, r, &meter{}, room, temp, true)
 	if err != nil {
 		return "", err
 	}

@@ -78,7 +78,7 @@ func (s *Store) put(ctx context.Context, o PutOptions, linked string, gather fun
 	if err != nil {
 		return Object{}, s.space.explain(err)
 	}
-	p := &putter{draft: d, shared: linked != "" || o.Trial, meter: &meter{report: o.Progress, total: -1}}
+	p := &putter{draft: d, shared: linked != "" || o.Trial, served: o.Hold.Channel != "", meter: &meter{report: o.Progress, total: -1}}
 	object, err := gather(p)
 	if err == nil {
 		err = ctx.Err()
@@ -104,6 +104,7 @@ func (s *Store) put(ctx context.Context, o PutOptions, linked string, gather fun
 type putter struct {
 	*draft
 	shared bool
+	served bool // it goes to a channel, whose holders are about to read it
 	meter  *meter
 }
 
@@ -144,7 +145,7 @@ func (p *putter) putStream(ctx context.Context, r io.Reader, where item) (Object
 	switch {
 	case where.Stored:
 		temp = p.s.tempPath()
-		h, err = hashToFile(ctx, r, p.meter, p.room, temp)
+		h, err = hashToFile(ctx, r, p.meter, p.room, temp, p.served)
 	case where.Outside != "":
 		h, err = hashStream(ctx, r, p.meter)
 	default:

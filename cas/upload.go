@@ -115,7 +115,7 @@ func (u *Upload) Append(ctx context.Context, r io.Reader, car bool, expected int
 
 // write copies r to the end of f. If hashing, each leaf that it completes goes into the sums.
 func (u *Upload) write(ctx context.Context, f *os.File, size int64, r io.Reader, room *grant, hashing bool) (err error) {
-	w, pipe := disk.Writer{File: f}, pipeline{lanes: u.sums.lanes()}
+	w, pipe := disk.Writer{File: f, Cached: true}, pipeline{lanes: u.sums.lanes()}
 	w.Skip(int(size))
 	for ended := false; err == nil && !ended; {
 		buf, begun, n := Buffer(unixfs.LeafSize), int(size%unixfs.LeafSize), 0

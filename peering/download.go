@@ -219,6 +219,7 @@ func (s *Service) fetch(ctx context.Context, name cas.Name, l lead, src cas.Sour
 		MaxDAGSize: l.place.Root.DAGSize,
 		Blacklist:  s.lists.forFetch(),
 		Export:     export,
+		Manifest:   s.manifestOf(l),
 		Progress:   progress,
 		Check: func(o cas.Object) error {
 			if !name.CID.Defined() && o.SHA1 != name.SHA1 {

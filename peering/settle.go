@@ -310,6 +310,7 @@ func (s *Service) pull(ctx context.Context, job *job, c bond.Commitment, find fi
 		MaxSize:    want.Size,
 		MaxDAGSize: want.DAGSize,
 		Graph:      want.Graph,
+		Served:     uploader != nil,
 		Blacklist:  s.lists.forFetch(),
 		Check:      func(got cas.Object) error { return matches(got, want) },
 		Progress:   func(done, _ int64) { job.have.Store(done) },

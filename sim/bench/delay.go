@@ -51,11 +51,17 @@ func throughDelay(ctx context.Context, o options, t *sheet, dir string, trip tim
 	hear := func() error { time.Sleep(3 * trip); return nil }
 	out := filepath.Join(dir, "out")
 	for _, in := range inputs {
-		b, job := s.object(in), fmt.Sprintf("%s through %d ms, %s", getOutput, trip.Milliseconds(), in)
+		// As without a delay, rsync stands beside `get -o` for a tree, and `get` for a file.
+		b, what, args := s.object(in), getOutput, []string{"-o", out}
+		check := in.checked(out)
+		if in == inputs[1] {
+			what, args, check = getStore, nil, b.checkStored
+		}
+		job := fmt.Sprintf("%s through %d ms, %s", what, trip.Milliseconds(), in)
 		turns := []func() error{turn(
 			b.put(ctx), hear,
-			t.timed(job, s.program(), far.carrying(in.bytes(), b.get(ctx, "-o", out))),
-			in.checked(out), b.remove(ctx, s.reader, s.uploader),
+			t.timed(job, s.program(), far.carrying(in.bytes(), b.get(ctx, args...))),
+			check, b.remove(ctx, s.reader, s.uploader),
 		)}
 		if o.peers {
 			turns = append(turns, turn(t.timed(job, r.program(), far.carrying(in.bytes(), r.get(ctx, in, out, far.within...))), in.checked(out)))

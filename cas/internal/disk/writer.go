@@ -1,9 +1,6 @@
 package disk
 
-import (
-	"os"
-	"sync/atomic"
-)
+import "os"
 
 const (
 	// writebackEvery is how many bytes are written between requests to flush them.
@@ -20,11 +17,10 @@ const (
 // No one else may use File during a write.
 type Writer struct {
 	File *os.File
-	// Followed, if set, turns true when someone reads right behind, who needs the cache.
-	Followed *atomic.Bool
+	// Cached keeps all of it in the page cache, for readers who are about to come.
+	Cached bool
 
 	offset, flushed int64
-	buffered        bool // a direct write has failed
 }
 
 // Write appends p.
@@ -37,10 +33,10 @@ func (w *Writer) Write(p []byte) (int, error) {
 // WriteAll appends several pieces.
 func (w *Writer) WriteAll(pieces [][]byte) error {
 	done := 0
-	if w.offset >= CachedHead && !w.buffered && (w.Followed == nil || !w.Followed.Load()) {
+	if w.offset >= CachedHead && !w.Cached {
 		var err error
 		done, err = writeDirect(w.File, pieces, w.offset)
-		w.buffered = err != nil // if the disk is at fault, the usual way says so
+		w.Cached = err != nil // if the disk is at fault, the usual way says so
 	}
 	for _, p := range pieces {
 		skip := min(done, len(p))

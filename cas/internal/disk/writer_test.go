@@ -30,7 +30,7 @@ func TestWriterKeepsEveryByteWhicheverWayItGoes(t *testing.T) {
 				t.Fatal(name, err)
 			}
 		}
-		if _, known := cachedPages(f, 0, 1); name == "aligned" && known && !w.buffered && onDevice(f) && !Uncached(f, CachedHead, int64(len(want))) {
+		if _, known := cachedPages(f, 0, 1); name == "aligned" && known && onDevice(f) && !Uncached(f, CachedHead, int64(len(want))) {
 			t.Error("aligned pieces filled the page cache")
 		}
 		for _, skip := range []int{0, 7} {
