@@ -212,7 +212,7 @@ func (v view) copyOut(ctx context.Context, id cid.Cid, start, end int64, w io.Wr
 	if err != nil {
 		return err
 	}
-	return readRange(ctx, ask, fixedWindow(windowSize), top, start, end, writingTo(w))
+	return readRange(ctx, ask, top, start, end, writingTo(w))
 }
 
 // checkStored checks the copy of a file on the shelf, and tells w of its bytes.

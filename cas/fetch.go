@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 
 	"github.com/ipfs/go-cid"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/surety-store/surety/cas/internal/disk"
 	"github.com/surety-store/surety/cas/internal/unixfs"
@@ -248,7 +249,7 @@ type fetch struct {
 	resumed bool
 	// earlierPack is set if the pack has blocks of an earlier attempt.
 	earlierPack bool
-	window      *window
+	window      *semaphore.Weighted
 	head        *headStart // may be nil
 	arriving    Arriving
 	meter       *meter
@@ -259,7 +260,7 @@ type fetch struct {
 func (s *Store) newFetch(name string, src Source, o FetchOptions) (*fetch, error) {
 	f := &fetch{
 		opts: o, src: src, dir: s.path(tmpDir, name),
-		window: windowFor(src),
+		window: semaphore.NewWeighted(windowSize),
 		meter:  &meter{report: o.Progress},
 	}
 	set, err := s.partialSet(name)

@@ -97,6 +97,7 @@ func (ff *fileFetch) openStaging(size int64) error {
 		return err
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
+	ff.pipe.out.written = ff.tell
 	ff.pipe.out.Writer, ff.pipe.room = &disk.Writer{File: file, Cached: ff.opts.Served}, ff.room
 	return err
 }

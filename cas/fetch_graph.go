@@ -113,7 +113,7 @@ func (g *graphFetch) request(ctx context.Context, w Want) error {
 		return fault.Invalid.Errorf("the DAG is over the limit of %d blocks", maxBlocks)
 	}
 	cost := int64(max(w.Size, minPartCost))
-	if err := g.window.take(ctx, cost); err != nil {
+	if err := g.window.Acquire(ctx, cost); err != nil {
 		return err
 	}
 	wait := g.get(w)

@@ -16,6 +16,8 @@ const (
 	minEntryCost = 8 << 10
 	// filesAtOnce is how many files of several blocks share the window.
 	filesAtOnce = 32
+	// maxPaths bounds the waiting entries that an export gets early. The rest it gets at the end.
+	maxPaths = 1 << 13
 )
 
 // treeFetch fetches each distinct entry of a tree once, folders breadth first.
@@ -103,7 +105,7 @@ func (t *treeFetch) expand(ctx context.Context, id cid.Cid) error {
 		}
 		want := childWant(id, dir.Node, l)
 		cost := int64(max(want.Size, minEntryCost))
-		if err := t.window.take(ctx, cost); err != nil {
+		if err := t.window.Acquire(ctx, cost); err != nil {
 			return err
 		}
 		wait := t.get(want)
@@ -148,7 +150,7 @@ func (t *treeFetch) finished(id cid.Cid, total tally) {
 func (t *treeFetch) keepPath(id cid.Cid, path string) {
 	t.seenMu.Lock()
 	defer t.seenMu.Unlock()
-	if path != "" {
+	if path != "" && len(t.paths) < maxPaths {
 		t.paths[id] = path
 	}
 }

@@ -106,6 +106,7 @@ func (p *pipeline) finish() error {
 // sink writes a pipeline's chunks to a file. The zero value has none.
 type sink struct {
 	*disk.Writer
+	written   func() // may be nil
 	unwritten sync.WaitGroup
 	err       atomic.Pointer[error]
 }
@@ -128,6 +129,9 @@ func (s *sink) serve(q chan *chunk, resumes bool) {
 
 // write passes over the chunks that are in place, if the sink resumes.
 func (s *sink) write(run []*chunk, resumes bool) {
+	if s.written != nil {
+		defer s.written()
+	}
 	var pieces [][]byte
 	for i, c := range run {
 		if s.failure() != nil {

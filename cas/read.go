@@ -5,12 +5,15 @@ import (
 	"io"
 
 	"github.com/ipfs/go-cid"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/surety-store/surety/cas/internal/unixfs"
 	"github.com/surety-store/surety/internal/fault"
 )
 
 const (
+	// windowSize is the bytes that one read or fetch keeps asked ahead.
+	windowSize = 32 << 20
 	// minPartCost is the least that a block of a file takes of the window,
 	// which bounds the memory that false sizes can claim.
 	minPartCost = 128 << 10
@@ -38,14 +41,14 @@ func Read(ctx context.Context, src Source, file cid.Cid, start, end int64, w io.
 		return err
 	}
 	if !isNear {
-		return readRange(ctx, ask, windowFor(src), top, start, end, writingTo(w))
+		return readRange(ctx, ask, top, start, end, writingTo(w))
 	}
 	if end, err = top.clamp(start, end); err != nil {
 		return err
 	}
 	walk := rangeWalk(ask, start, end, writingTo(w))
 	walk.direct = spanning(ctx, near, start, end, w)
-	return walk.run(ctx, top, fixedWindow(nearWindow))
+	return walk.run(ctx, top, semaphore.NewWeighted(nearWindow))
 }
 
 // feeder takes the next bytes of a range, and the buffer in which they may lie.
@@ -59,11 +62,11 @@ func writingTo(w io.Writer) feeder {
 	}
 }
 
-func readRange(ctx context.Context, ask asker, ahead *window, top loaded, start, end int64, feed feeder) (err error) {
+func readRange(ctx context.Context, ask asker, top loaded, start, end int64, feed feeder) (err error) {
 	if end, err = top.clamp(start, end); err != nil {
 		return err
 	}
-	return rangeWalk(ask, start, end, feed).run(ctx, top, ahead)
+	return rangeWalk(ask, start, end, feed).run(ctx, top, semaphore.NewWeighted(windowSize))
 }
 
 // clamp checks that top begins a file with such a range, and returns the range's end.
@@ -145,7 +148,7 @@ type fileWalk struct {
 
 // lookahead is the blocks that were asked for and not yet visited.
 type lookahead struct {
-	window *window
+	window *semaphore.Weighted
 	steps  []step
 }
 
@@ -158,11 +161,11 @@ type step struct {
 }
 
 // run walks the file under top. Other walks may share the window.
-func (w *fileWalk) run(ctx context.Context, top loaded, window *window) error {
+func (w *fileWalk) run(ctx context.Context, top loaded, window *semaphore.Weighted) error {
 	return w.subtree(ctx, part{size: top.Size}, top, window)
 }
 
-func (w *fileWalk) subtree(ctx context.Context, p part, b loaded, window *window) error {
+func (w *fileWalk) subtree(ctx context.Context, p part, b loaded, window *semaphore.Weighted) error {
 	if len(b.Node.Links) == 0 {
 		return w.visit(p.offset, b)
 	}
@@ -232,7 +235,7 @@ func (w *fileWalk) enqueue(ctx context.Context, q *lookahead, s step) error {
 		return fault.Invalid.Errorf("a file has over %d blocks for its first %d bytes, which is over the limit", w.blocks-1, s.offset)
 	}
 	s.cost = int64(max(s.want.Size, len(s.block.data), minPartCost))
-	for !q.window.try(s.cost) {
+	for !q.window.TryAcquire(s.cost) {
 		if len(q.steps) == 0 {
 			if err := q.window.Acquire(ctx, s.cost); err != nil {
 				return err
@@ -268,5 +271,5 @@ func (w *fileWalk) advance(ctx context.Context, q *lookahead) error {
 	if err != nil {
 		return err
 	}
-	return w.subtree(ctx, s.part, b, fixedWindow(nestedWindow))
+	return w.subtree(ctx, s.part, b, semaphore.NewWeighted(nestedWindow))
 }

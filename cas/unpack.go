@@ -148,7 +148,7 @@ func (u *unpacker) file(ctx context.Context, ask asker, first loaded, start, end
 		return cannotMake(path, err)
 	}
 	pipe := pipeline{out: sink{Writer: &disk.Writer{File: f}}, room: u.room}
-	err = readRange(ctx, ask, fixedWindow(windowSize), first, start, end, func(data, buf []byte) error {
+	err = readRange(ctx, ask, first, start, end, func(data, buf []byte) error {
 		u.meter.add(len(data))
 		return pipe.feed(data, buf)
 	})

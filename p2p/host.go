@@ -45,8 +45,8 @@ const (
 	// host lists to its peers, so a stranger cannot learn its channels.
 	protocolRoot = "/surety/"
 	// streamWindow is the most that a stream's window grows to, as it is read. Half
-	// of it may be unused, and the rest fills a 2.5 Gbit/s path with a round trip of 200 ms.
-	streamWindow = 128 << 20
+	// of it may be unused, and the rest must hold all that a download asks ahead.
+	streamWindow = 32 << 20
 	// keepAlive is how long a TCP connection may be silent before it is pinged.
 	keepAlive = 5 * time.Second
 )

@@ -53,7 +53,7 @@ func (c secureConn) Write(p []byte) (int, error) {
 }
 
 // gatherer lies under TLS, which makes one Read and one Write at a time. Its
-// buffers come from a pool, so a quiet connection has none.
+// buffers come from a pool, so a connection that carries only small messages has none.
 type gatherer struct {
 	net.Conn
 

@@ -45,6 +45,6 @@ func TestGathererHoldsNothingBackAndSavesCalls(t *testing.T) {
 		t.Errorf("%d records took %d writes and %d reads", records, wire.writes, wire.reads)
 	}
 	if g.in != nil || g.held != nil {
-		t.Error("a quiet connection keeps a buffer")
+		t.Error("a buffer was not given back")
 	}
 }

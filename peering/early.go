@@ -58,6 +58,16 @@ func without(peers []peer.ID, p peer.ID) []peer.ID {
 	return slices.DeleteFunc(slices.Clone(peers), func(other peer.ID) bool { return other == p })
 }
 
+// copyEarly follows the liaison, and never asks the uploader.
+func (s *Service) copyEarly(ctx context.Context, job *job, c bond.Commitment, near []peer.ID) error {
+	copied := &delivery{receipts: *s.receipts.early, upload: c}
+	return s.pull(ctx, job, c, func(_ context.Context, add func(source)) {
+		for _, p := range near {
+			add(source{peer: p, root: c.Object.CID, size: c.Object.Size, delivery: copied})
+		}
+	}, nil)
+}
+
 // displaceEarly ends an early copy of the job's object, whose liaison may be gone.
 // The work under the context that it returns is displaced in its turn, if it is early.
 func (j *job) displaceEarly(ctx context.Context, early bool) (context.Context, context.CancelFunc) {

@@ -9,6 +9,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/cas"
 	"github.com/surety-store/surety/internal/fault"
 )
@@ -54,6 +55,15 @@ func TestHoldersCopyWhileTheLiaisonReceives(t *testing.T) {
 		t.Fatalf("holders %v, sent %d of %d", holders, member.sent.Load(), object.DAGSize)
 	}
 	member.awaitHolders(object, 3)
+	committed, err := Committed(member.ledger.View(), cas.Name{CID: object.CID})
+	ok(t, err)
+	for _, p := range w.providers {
+		if p.self == holders[0] {
+			if billed := p.receipts.of([]bond.Copy{{Serial: committed[0].Serial}}); len(billed) != 1 || int64(billed[0].Bytes) < object.Size {
+				t.Errorf("the liaison's receipt is %v, for %d bytes", billed, object.Size)
+			}
+		}
+	}
 
 	object = member.keep(random(3, 10*mib))
 	object.SHA1[0] ^= 1

@@ -97,7 +97,7 @@ func (s *Service) pullOffered(ctx context.Context, job *job, c bond.Commitment, 
 		near = append(near, liaison)
 	}
 	if o.Early {
-		return s.pull(ctx, job, c, only(c, near), nil)
+		return s.copyEarly(ctx, job, c, near)
 	}
 	uploader := source{peer: peer.ID(o.From), root: o.CID, size: c.Object.Size}
 	if uploader.peer == "" {

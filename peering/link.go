@@ -189,8 +189,11 @@ func (l *link) settle(f flight, block cas.Block, err error) {
 	l.flights[0] = flight{}
 	l.flights = l.flights[1:]
 	l.bytes -= f.Size
-	now := time.Now()
-	l.window.answered(now.Sub(f.sent), now.Sub(l.heard))
+	now, good := time.Now(), 0
+	if found {
+		good, l.delivered = f.Size, true
+	}
+	l.window.answered(good, now.Sub(f.sent), now.Sub(l.heard))
 	l.heard = now
 	n.svc.stalls.forget(l.peer)
 	switch {
@@ -202,10 +205,6 @@ func (l *link) settle(f flight, block cas.Block, err error) {
 		block.Release()
 	default:
 		f.finish(cas.Answer{Block: block})
-	}
-	if found {
-		l.delivered = true
-		l.window.delivered(f.Size, len(n.queue) > 0)
 	}
 	n.land(f.wanted)
 	n.wake.Broadcast()

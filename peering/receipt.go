@@ -21,18 +21,25 @@ var errMismatch = errors.New("it does not match its commitment")
 // receipts counts what each upload has taken from its uploader, over all its attempts.
 type receipts struct {
 	bytes *lru.Cache[bond.Serial, *atomic.Uint64]
+	// early has what was copied from a liaison that was still receiving. The uploader
+	// has sent that too, so it counts if this node takes that liaison's place.
+	early *receipts
 }
 
 func newReceipts() receipts {
-	table, _ := lru.New[bond.Serial, *atomic.Uint64](maxReceipts) // it fails only for a size below 1
-	return receipts{table}
+	own, _ := lru.New[bond.Serial, *atomic.Uint64](maxReceipts) // it fails only for a size below 1
+	early, _ := lru.New[bond.Serial, *atomic.Uint64](maxReceipts)
+	return receipts{own, &receipts{bytes: early}}
 }
 
 // add makes this node one that settles an upload, even for no bytes.
 func (r receipts) add(upload bond.Serial, bytes int) {
-	count := new(atomic.Uint64)
-	if known, ok, _ := r.bytes.PeekOrAdd(upload, count); ok {
-		count = known
+	count, known := r.bytes.Peek(upload)
+	if !known {
+		count = new(atomic.Uint64)
+		if other, ok, _ := r.bytes.PeekOrAdd(upload, count); ok {
+			count = other
+		}
 	}
 	count.Add(uint64(bytes))
 }
@@ -56,7 +63,7 @@ func (r receipts) count(upload bond.Serial) uint64 {
 func (r receipts) of(copies []bond.Copy) (all []bond.Receipt) {
 	for _, c := range copies {
 		if count, ok := r.bytes.Peek(c.Serial); ok {
-			all = append(all, bond.Receipt{Serial: c.Serial, Bytes: count.Load()})
+			all = append(all, bond.Receipt{Serial: c.Serial, Bytes: count.Load() + r.early.count(c.Serial)})
 		}
 	}
 	return all

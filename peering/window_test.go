@@ -10,29 +10,6 @@ import (
 	"github.com/surety-store/surety/cas"
 )
 
-func TestWindowFollowsTheRoundTrip(t *testing.T) {
-	for _, c := range []struct {
-		trip time.Duration
-		full bool
-		want int
-	}{
-		{time.Millisecond, true, nearWindow},
-		{100 * time.Millisecond, true, 60 * mib},
-		{100 * time.Millisecond, false, nearWindow},
-		{500 * time.Millisecond, true, maxWindow},
-		{2 * time.Second, true, firstWindow / 2},
-	} {
-		w := window{size: firstWindow}
-		for range 200 {
-			w.answered(c.trip, time.Millisecond)
-			w.delivered(mib, c.full)
-		}
-		if w.size != c.want {
-			t.Errorf("%+v: the window has %d bytes", c, w.size)
-		}
-	}
-}
-
 func TestSilentSourceIsRelievedOnceTheOthersRunDry(t *testing.T) {
 	for _, c := range []struct {
 		silence, gap time.Duration
@@ -48,7 +25,7 @@ func TestSilentSourceIsRelievedOnceTheOthersRunDry(t *testing.T) {
 		now, owed := time.Now(), &wanted{Want: cas.Want{Size: mib}, flying: 1}
 		since := now.Add(-c.silence)
 		owed.asked = since
-		sound := &link{source: source{peer: "sound"}, session: n, heard: now, window: window{size: nearWindow, gap: c.gap, brisk: true}}
+		sound := &link{source: source{peer: "sound"}, session: n, heard: now, window: window{size: maxWindow, gap: c.gap, brisk: true}}
 		n.links["sound"], n.links["silent"] = sound, &link{source: source{peer: "silent"}, session: n, heard: since, flights: []flight{{owed, since}}}
 		for range c.queued {
 			n.queue = append(n.queue, &wanted{})
