@@ -7,31 +7,39 @@ import (
 	"time"
 )
 
-// benchDelay gets a tree and a file from one provider, and from rsync's daemon, through the same proxy.
+// benchDelay gets a tree and a file from one provider, and from rsync's daemon, through the same delay.
 func benchDelay(ctx context.Context, o options, dir string) (verdicts []verdict, _ error) {
 	var t sheet
 	inputs := []input{treeInput(dir, o.files), fileInput(dir, o.delaySize)}
-	for _, trip := range []time.Duration{60 * time.Millisecond, 200 * time.Millisecond} {
-		found, err := throughDelay(ctx, o, &t, dir, trip, inputs)
+	for _, d := range []distance{{60 * time.Millisecond, true}, {200 * time.Millisecond, true}, {200 * time.Millisecond, false}} {
+		found, err := throughDelay(ctx, o, &t, dir, d, inputs)
 		if err != nil {
 			return nil, err
+		} else if d.packets {
+			verdicts = append(verdicts, found...)
 		}
-		verdicts = append(verdicts, found...)
 	}
 	heading("Through a delay")
-	note("Rounds: %d. The delay is that of a round trip. The reader's only way out is a TCP proxy, which holds up to %s\n"+
-		"in each direction of a connection, so TCP's own window and handshake do not feel the delay.", o.rounds, sizeOf(proxyBuffer))
+	note("Rounds: %d. The delay is that of a round trip, and is added to each packet, of up to %d bytes. TCP has the kernel's settings.\n"+
+		"A proxy adds it to the bytes instead, and holds up to %s each way, so TCP does not feel it.", o.rounds, tunnelMTU, sizeOf(proxyBuffer))
 	t.print()
 	return verdicts, nil
 }
 
-func throughDelay(ctx context.Context, o options, t *sheet, dir string, trip time.Duration, inputs []input) (verdicts []verdict, _ error) {
-	s, err := startProviders(ctx, o.surety, filepath.Join(dir, trip.String()), 1)
+func (d distance) String() string {
+	if d.packets {
+		return fmt.Sprint(d.trip.Milliseconds(), " ms")
+	}
+	return fmt.Sprint("a proxy of ", d.trip.Milliseconds(), " ms")
+}
+
+func throughDelay(ctx context.Context, o options, t *sheet, dir string, d distance, inputs []input) (verdicts []verdict, _ error) {
+	s, err := startProviders(ctx, o.surety, filepath.Join(dir, d.String()), 1)
 	defer s.stop()
 	if err != nil {
 		return nil, err
 	}
-	far, err := s.addFarReader(ctx, trip)
+	far, err := s.addFarReader(ctx, d)
 	if err != nil {
 		return nil, err
 	}
@@ -48,16 +56,16 @@ func throughDelay(ctx context.Context, o options, t *sheet, dir string, trip tim
 		}
 	}
 	// The reader's ledger hears of a put some trips later.
-	hear := func() error { time.Sleep(3 * trip); return nil }
+	hear := func() error { time.Sleep(3 * d.trip); return nil }
 	out := filepath.Join(dir, "out")
 	for _, in := range inputs {
 		// As without a delay, rsync stands beside `get -o` for a tree, and `get` for a file.
 		b, what, args := s.object(in), getOutput, []string{"-o", out}
 		check := in.checked(out)
-		if in == inputs[1] {
+		if in.files == 0 {
 			what, args, check = getStore, nil, b.checkStored
 		}
-		job := fmt.Sprintf("%s through %d ms, %s", what, trip.Milliseconds(), in)
+		job := fmt.Sprintf("%s through %s, %s", what, d, in)
 		turns := []func() error{turn(
 			b.put(ctx), hear,
 			t.timed(job, s.program(), far.carrying(in.bytes(), b.get(ctx, args...))),

@@ -18,16 +18,27 @@ const proxyBuffer = 64 << 20
 // it has no way round the proxy.
 type island struct {
 	*namespace
-	proxy *link.Proxy
+	proxy  *link.Proxy
+	tunnel *tunnel // behind the proxy; may be nil
+}
+
+// distance is a round trip, and where its delay is added: to packets, or else in the proxy.
+type distance struct {
+	trip    time.Duration
+	packets bool
 }
 
 // addFarReader puts the channel's reader on an island, a round trip from the providers.
-func (s *surety) addFarReader(ctx context.Context, trip time.Duration) (*island, error) {
+func (s *surety) addFarReader(ctx context.Context, d distance) (*island, error) {
 	ns, err := newNamespace(ctx)
 	if err != nil {
 		return nil, err
 	}
-	far := &island{ns, &link.Proxy{Delay: trip / 2, Buffer: proxyBuffer}}
+	far := &island{namespace: ns, proxy: &link.Proxy{Delay: d.trip / 2, Buffer: proxyBuffer}}
+	if d.packets {
+		far.proxy = &link.Proxy{Buffer: plainBuffer}
+		far.tunnel, err = newTunnel(ctx, d.trip/2)
+	}
 	for _, n := range s.providers {
 		err = errors.Join(err, far.reach(n.Port))
 	}
@@ -41,12 +52,18 @@ func (s *surety) addFarReader(ctx context.Context, trip time.Duration) (*island,
 	return far, nil
 }
 
-func (i *island) reach(port int) error {
+func (i *island) reach(port int) (err error) {
+	address := fmt.Sprint("127.0.0.1:", port)
+	target := address
+	if i.tunnel != nil {
+		if target, err = i.tunnel.reach(port); err != nil {
+			return err
+		}
+	}
 	return i.do(func() error {
-		address := fmt.Sprint("127.0.0.1:", port)
 		l, err := net.Listen("tcp4", address)
 		if err == nil {
-			i.proxy.Forward(l, address)
+			i.proxy.Forward(l, target)
 		}
 		return err
 	})
@@ -66,6 +83,8 @@ func (i *island) carrying(bytes int64, download func() error) func() error {
 }
 
 func (i *island) close() {
-	i.proxy.Close()
+	if i.proxy.Close(); i.tunnel != nil {
+		i.tunnel.close()
+	}
 	i.namespace.close()
 }

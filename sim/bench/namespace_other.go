@@ -2,6 +2,11 @@
 
 package main
 
-import "errors"
+import (
+	"errors"
+	"os"
+)
 
 func unshareNetwork() (string, error) { return "", errors.ErrUnsupported }
+
+func openTUN(string) (*os.File, error) { return nil, errors.ErrUnsupported }

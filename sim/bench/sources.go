@@ -59,7 +59,7 @@ func benchSources(ctx context.Context, o options, dir string) ([]verdict, error)
 	if err := limitSending(ctx, sourceRate, s.providers...); err != nil {
 		return nil, err
 	}
-	far, err := s.addFarReader(ctx, 0)
+	far, err := s.addFarReader(ctx, distance{})
 	if err != nil {
 		return nil, err
 	}
