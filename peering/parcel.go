@@ -11,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
+	"github.com/surety-store/surety/internal/fault"
 	"github.com/surety-store/surety/internal/stream"
 )
 
@@ -23,7 +24,7 @@ const (
 	parcelCopies = 3
 	// maxParcelMessage leaves room for each file's names.
 	maxParcelMessage = parcelBytes + batchSize*64
-	// parcelWeight is what a parcel takes from pushBudget.
+	// parcelWeight is what a parcel takes from the budget of small pushes.
 	parcelWeight = 4 * leastPush
 )
 
@@ -39,21 +40,29 @@ type parcelFile struct {
 	Bytes  []byte      `cbor:"3,keyasint"`
 }
 
-// parcelAnswer names the files that the holder has on disk.
+// parcelAnswer names the files that the holder has on disk, and those that did not match their commitments.
 type parcelAnswer struct {
-	Stored []bond.Serial `cbor:"1,keyasint,omitempty"`
+	Stored     []bond.Serial `cbor:"1,keyasint,omitempty"`
+	Mismatched []mismatch    `cbor:"2,keyasint,omitempty"`
+	Busy       bool          `cbor:"3,keyasint,omitempty"` // this is only a heartbeat
+}
+
+type mismatch struct {
+	Serial bond.Serial `cbor:"1,keyasint"`
+	Err    fault.Wire  `cbor:"2,keyasint"`
 }
 
 // parcel is small files on their way to several holders at once. It is only a short
-// cut: a file that too few take is then pushed by itself, which tells why.
+// cut: a file that too few take is then pushed by itself, unless it was rejected.
 type parcel struct {
 	files  []bond.Commitment
 	bytes  int64
 	to     []peer.ID
 	enough int // holders
 
-	settled chan struct{} // closed once holders is final
-	holders map[bond.Serial][]peer.ID
+	settled    chan struct{} // closed once the rest is final
+	holders    map[bond.Serial][]peer.ID
+	mismatches map[bond.Serial]troubles
 }
 
 // sendParcels sends off those of one bag's consignments that can go in parcels.
@@ -99,60 +108,92 @@ func (s *Service) newParcel(view bond.View, id bond.BagID, first cid.Cid) *parce
 	if len(to) < enough {
 		return nil
 	}
-	return &parcel{to: to[:min(len(to), parcelCopies)], enough: enough, settled: make(chan struct{}), holders: map[bond.Serial][]peer.ID{}}
+	return &parcel{
+		to: to[:min(len(to), parcelCopies)], enough: enough, settled: make(chan struct{}),
+		holders: map[bond.Serial][]peer.ID{}, mismatches: map[bond.Serial]troubles{},
+	}
 }
 
-// await returns the holders that have c on disk, or nil if they are too few. p may be nil.
-func (p *parcel) await(ctx context.Context, c bond.Serial) []peer.ID {
-	if p == nil {
-		return nil
-	}
+// awaitParcel returns the holders to which c's parcel has brought it, or nil if they are too few.
+func (s *Service) awaitParcel(ctx context.Context, c consignment) ([]peer.ID, error) {
+	p := c.parcel
 	select {
 	case <-p.settled:
-		if len(p.holders[c]) >= p.enough {
-			return slices.Clone(p.holders[c])
-		}
 	case <-ctx.Done():
+		return nil, ctx.Err()
 	}
-	return nil
+	if !p.short(c.Commitment) {
+		return slices.Clone(p.holders[c.Serial]), nil
+	}
+	if failures := p.mismatches[c.Serial]; failures != nil {
+		s.ledger.Sync(ctx) // a holder's word counts only if the commitment is gone
+		if _, gone := s.ledger.View().BySerial(c.Serial); gone != nil {
+			return nil, failures.explain("no holder took " + c.Object.CID.String())
+		}
+	}
+	return nil, nil
 }
 
-// sendParcel settles p once enough holders have all of it, or all have answered.
+func (p *parcel) short(c bond.Commitment) bool { return len(p.holders[c.Serial]) < p.enough }
+
+type parcelReply struct {
+	parcelAnswer
+	holder peer.ID
+	err    error
+}
+
 func (s *Service) sendParcel(life context.Context, p *parcel) {
-	if s.pushes.Acquire(life, parcelWeight) != nil {
+	if s.pushes.small.Acquire(life, parcelWeight) != nil {
 		close(p.settled)
 		return
 	}
 	ctx, cancel := context.WithCancel(life)
 	defer cancel()
-	type reply struct {
-		holder peer.ID
-		stored []bond.Serial
-	}
 	var sending sync.WaitGroup
-	replies, files := make(chan reply, len(p.to)), s.readParcel(ctx, p.files)
+	replies, files := make(chan parcelReply, len(p.to)), s.readParcel(ctx, p.files)
 	for _, holder := range p.to {
 		sending.Go(func() {
-			stored, err := s.handOver(ctx, holder, files)
+			answer, err := s.handOver(ctx, holder, files)
 			if err != nil {
 				s.log.Debug("a holder did not take a parcel", "holder", holder, "err", err)
 			}
-			replies <- reply{holder, stored}
+			replies <- parcelReply{answer, holder, err}
 		})
 	}
-	short := func(c bond.Commitment) bool { return len(p.holders[c.Serial]) < p.enough }
-	for left := len(p.to); left > 0 && slices.ContainsFunc(p.files, short); left-- {
-		r := <-replies
-		for _, c := range p.files {
-			if slices.Contains(r.stored, c.Serial) {
-				p.holders[c.Serial] = append(p.holders[c.Serial], r.holder)
+	p.settle(replies)
+	s.pushes.small.Release(parcelWeight)
+	defer time.AfterFunc(overdue, cancel).Stop() // a holder that is slower than that copies from the others
+	sending.Wait()
+}
+
+// settle returns once enough holders have all of p, or all have replied, or enough have answered and the rest are overdue.
+func (p *parcel) settle(replies <-chan parcelReply) {
+	defer close(p.settled)
+	var late <-chan time.Time
+	for left, answered := len(p.to), 0; left > 0 && slices.ContainsFunc(p.files, p.short); left-- {
+		select {
+		case <-late:
+			return
+		case r := <-replies:
+			if r.err != nil {
+				continue
+			}
+			p.note(r)
+			if answered++; answered == p.enough {
+				late = time.After(overdue)
 			}
 		}
 	}
-	close(p.settled)
-	s.pushes.Release(parcelWeight)
-	defer time.AfterFunc(overdue, cancel).Stop() // a holder that is slower than that copies from the others
-	sending.Wait()
+}
+
+func (p *parcel) note(r parcelReply) {
+	for _, c := range p.files {
+		if slices.Contains(r.Stored, c.Serial) {
+			p.holders[c.Serial] = append(p.holders[c.Serial], r.holder)
+		} else if i := slices.IndexFunc(r.Mismatched, func(m mismatch) bool { return m.Serial == c.Serial && m.Err.Kind == fault.Corrupt }); i >= 0 {
+			p.mismatches[c.Serial] = append(p.mismatches[c.Serial], trouble{r.holder, r.Mismatched[i].Err.Err()})
+		}
+	}
 }
 
 // readParcel leaves out the files that cannot be read, or must not be sent.
@@ -171,8 +212,8 @@ func (s *Service) readParcel(ctx context.Context, all []bond.Commitment) (files 
 	return files
 }
 
-// handOver returns those of the files that the holder then has on disk.
-func (s *Service) handOver(ctx context.Context, holder peer.ID, files []parcelFile) ([]bond.Serial, error) {
+// handOver returns the holder's answer to a parcel of files.
+func (s *Service) handOver(ctx context.Context, holder peer.ID, files []parcelFile) (answer parcelAnswer, _ error) {
 	if holder == s.self {
 		return keepEach(files, func(f parcelFile) error { return s.keepOwn(ctx, offer{Serial: f.Serial, CID: f.CID}, nil) }), nil
 	}
@@ -181,33 +222,46 @@ func (s *Service) handOver(ctx context.Context, holder peer.ID, files []parcelFi
 		var sent bytes.Buffer
 		paid, err := s.uploadToll(ctx, len(f.Bytes))
 		if err != nil {
-			return nil, err
+			return answer, err
 		}
 		err = s.sender.Send(paid.To(&sent), holder, f.CID, f.Bytes)
 		if paid.Close(); err != nil {
-			return nil, err
+			return answer, err
 		}
 		m.Files = append(m.Files, parcelFile{f.Serial, f.CID, sent.Bytes()})
 	}
-	answer, err := stream.Ask[parcelAnswer](ctx, s.net, holder, parcelProtocol, m)
-	return answer.Stored, err
+	conn, done, err := stream.Dial(ctx, s.net, holder, parcelProtocol)
+	if err != nil {
+		return answer, err
+	}
+	defer done()
+	conn.MaxMessage = maxParcelMessage
+	for err = stream.Send(conn, m); err == nil; {
+		if answer, err = stream.Receive[parcelAnswer](conn); !answer.Busy {
+			break
+		}
+	}
+	return answer, err
 }
 
-// keepEach runs keep on all files at once, so that they share the store's syncs, and returns those that it kept.
-func keepEach(files []parcelFile, keep func(parcelFile) error) (stored []bond.Serial) {
+// keepEach runs keep on all files at once, so that they share the store's syncs.
+func keepEach(files []parcelFile, keep func(parcelFile) error) (answer parcelAnswer) {
 	var (
 		keeping sync.WaitGroup
 		mu      sync.Mutex
 	)
 	for _, f := range files {
 		keeping.Go(func() {
-			if keep(f) == nil {
-				mu.Lock()
-				defer mu.Unlock()
-				stored = append(stored, f.Serial)
+			err := keep(f)
+			mu.Lock()
+			defer mu.Unlock()
+			if err == nil {
+				answer.Stored = append(answer.Stored, f.Serial)
+			} else if fault.Of(err) == fault.Corrupt {
+				answer.Mismatched = append(answer.Mismatched, mismatch{f.Serial, fault.ToWire(err)})
 			}
 		})
 	}
 	keeping.Wait()
-	return stored
+	return answer
 }

@@ -3,9 +3,12 @@ package peering
 import (
 	"bytes"
 	"context"
+	"errors"
 	"io"
 	"slices"
+	"sync"
 
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/surety-store/surety/bond"
@@ -22,17 +25,29 @@ func (s *Service) handleParcel(ctx context.Context, conn *stream.Conn) error {
 	} else if len(m.Files) > batchSize {
 		return fault.Invalid.Errorf("a parcel of %d files is over the limit of %d", len(m.Files), batchSize)
 	}
-	due, err := s.dueFrom(conn.Peer, m.Files)
+	if err := s.admit(source{peer: conn.Peer, conn: conn}); err != nil {
+		return err
+	}
+	stop := new(job).beat(ctx, func(int64) error { return stream.Send(conn, parcelAnswer{Busy: true}) })
+	answer, err := s.takeParcel(ctx, conn.Peer, m)
+	if stop(); err != nil {
+		return err
+	}
+	return stream.Send(conn, answer)
+}
+
+func (s *Service) takeParcel(ctx context.Context, from peer.ID, m parcelMessage) (answer parcelAnswer, _ error) {
+	due, err := s.dueFrom(from, m.Files)
 	if err != nil || len(due) < len(m.Files) {
 		s.catchUp(ctx, m.Height, offerLag)
-		due, err = s.dueFrom(conn.Peer, m.Files)
+		due, err = s.dueFrom(from, m.Files)
 	}
 	if err != nil {
-		return err
+		return answer, err
 	}
 	for _, f := range m.Files { // they came unasked, so the receive limit delays the answer
 		if _, err := io.Copy(io.Discard, s.meter.Body(ctx, bytes.NewReader(f.Bytes))); err != nil {
-			return err
+			return answer, err
 		}
 	}
 	say, acceptAll := s.say.uploaded.together()
@@ -40,9 +55,11 @@ func (s *Service) handleParcel(ctx context.Context, conn *stream.Conn) error {
 		c, ok := due[f.Serial]
 		return !ok || c.Object.CID != f.CID
 	})
-	stored := keepEach(files, func(f parcelFile) error { return s.keepParcelled(ctx, due[f.Serial], f.Bytes, say) })
+	var once sync.Once
+	accuse := func(id cid.Cid) { once.Do(func() { s.accuse(alert{Accused: from, Root: id, Block: id}) }) }
+	answer = keepEach(files, func(f parcelFile) error { return s.keepParcelled(ctx, due[f.Serial], f.Bytes, say, accuse) })
 	acceptAll(ctx)
-	return stream.Send(conn, parcelAnswer{stored})
+	return answer, nil
 }
 
 // dueFrom returns the commitments to those of the files that p may push to this node.
@@ -57,19 +74,26 @@ func (s *Service) dueFrom(p peer.ID, files []parcelFile) (map[bond.Serial]bond.C
 	return due, bags.view.Permits(p, bond.ProvideFiles)
 }
 
-// keepParcelled returns nil only if the object is on disk here.
-func (s *Service) keepParcelled(ctx context.Context, c bond.Commitment, data []byte, say batcher[bond.Copy]) error {
-	block, err := cas.Verify(c.Object.CID, data)
-	if err != nil {
-		return err
-	}
+// keepParcelled returns nil only if the object is on disk here. What does not match has the penalties of any upload.
+func (s *Service) keepParcelled(ctx context.Context, c bond.Commitment, data []byte, say batcher[bond.Copy], accuse func(cid.Cid)) error {
+	id, sent := c.Object.CID, delivery{upload: c}
 	if c.Pending() {
 		s.receipts.add(c.Serial, len(data))
 	}
-	job, leave := s.jobs.join(c.Object.CID)
+	block, err := cas.Verify(id, data)
+	if errors.Is(err, fault.Corrupt) {
+		accuse(id)
+		err = fault.Corrupt.Errorf("the upload has bad bytes, for which its sender is banned and reported, and %w", errMismatch)
+	}
+	job, leave := s.jobs.join(id)
 	defer leave()
 	return s.keepUpload(ctx, job, c, say, func() error {
-		_, err := s.store.PutLeaf(ctx, block, s.owing(c))
+		if err == nil {
+			_, err = s.store.PutLeaf(ctx, block, s.owing(c))
+		}
+		if sent.mismatched(err) {
+			return s.reject(ctx, c, nil, err)
+		}
 		return err
 	})
 }

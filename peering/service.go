@@ -14,7 +14,6 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/bond/chain"
@@ -81,7 +80,7 @@ type Service struct {
 	lists    *blacklists
 	room     room
 	removals chan struct{} // tells freeRemoved of new ones
-	pushes   *semaphore.Weighted
+	pushes   pushBudgets
 	cache    *cache
 	caching  chan cid.Cid // shared objects that were asked for
 	reports  sync.Map     // the charges whose transactions are under way
@@ -118,7 +117,7 @@ func New(c Config) *Service {
 		jobs:     jobs{active: map[cid.Cid]*job{}},
 		room:     room{unstored: map[bond.Serial]unstored{}},
 		removals: make(chan struct{}, 1),
-		pushes:   semaphore.NewWeighted(pushBudget),
+		pushes:   newPushBudgets(),
 		caching:  make(chan cid.Cid, maxQueuedCaching),
 		server:   stream.NewServer(c.Net, c.Log),
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/surety-store/surety/bond"
 	"github.com/surety-store/surety/internal/fault"
@@ -18,14 +19,30 @@ import (
 const (
 	// safeCopies is how many holders must have an upload before it returns.
 	safeCopies = 2
-	// Each push takes its size, within these bounds, from pushBudget: a node
-	// pushes 48 small objects at once, or three large ones.
+	// Each push takes its size, within these bounds, from a pushBudget: a node
+	// pushes 48 small objects at once, and three large ones.
 	leastPush  = 2 << 20
 	mostPush   = 32 << 20
 	pushBudget = 3 * mostPush
 	// acceptWait is how long an upload waits, with no news, for acceptances.
 	acceptWait = 30 * time.Second
 )
+
+// pushBudgets are two, so that what has up to leastPush bytes never queues behind a long upload.
+type pushBudgets struct{ small, large *semaphore.Weighted }
+
+func newPushBudgets() pushBudgets {
+	return pushBudgets{semaphore.NewWeighted(pushBudget), semaphore.NewWeighted(pushBudget)}
+}
+
+// take waits for the turn of an object of that size.
+func (b pushBudgets) take(ctx context.Context, size int64) (release func(), _ error) {
+	budget, weight := b.large, min(size, mostPush)
+	if size <= leastPush {
+		budget, weight = b.small, leastPush
+	}
+	return func() { budget.Release(weight) }, budget.Acquire(ctx, weight)
+}
 
 // UploadProgress hears how many bytes the nth copy has, counting from 1.
 type UploadProgress func(nth int, done, total int64)
@@ -42,24 +59,24 @@ func (s *Service) Upload(ctx context.Context, commit bond.Commit, progress Uploa
 	if err != nil {
 		return nil, err
 	}
-	all, holders := make([]bond.Commitment, len(consigned)), make([][]peer.ID, len(consigned))
-	for i, c := range consigned {
-		all[i], holders[i] = c.Commitment, c.parcel.await(ctx, c.Serial)
-	}
-	return s.deliver(ctx, commit.Source, all, holders, progress)
+	return s.deliver(ctx, commit.Source, consigned, progress)
 }
 
 // Send is Upload for an object that has been committed to, by the node that is its upload key.
 func (s *Service) Send(ctx context.Context, c bond.Commitment, progress UploadProgress) ([]peer.ID, error) {
-	holders, err := s.deliver(ctx, "", []bond.Commitment{c}, make([][]peer.ID, 1), progress)
+	holders, err := s.deliver(ctx, "", []consignment{{Commitment: c}}, progress)
 	if err != nil {
 		return nil, err
 	}
 	return holders[0], nil
 }
 
-// deliver pushes each object that has no holders yet, and fills them in.
-func (s *Service) deliver(ctx context.Context, from peer.ID, all []bond.Commitment, holders [][]peer.ID, progress UploadProgress) ([][]peer.ID, error) {
+// deliver returns the holders of each object. It pushes those that no parcel brings to enough of them.
+func (s *Service) deliver(ctx context.Context, from peer.ID, consigned []consignment, progress UploadProgress) ([][]peer.ID, error) {
+	all, holders := make([]bond.Commitment, len(consigned)), make([][]peer.ID, len(consigned))
+	for i, c := range consigned {
+		all[i] = c.Commitment
+	}
 	meter := newUploadMeter(all, progress)
 	g, pushing := errgroup.WithContext(ctx)
 	renewing, stop := context.WithCancel(ctx)
@@ -67,26 +84,45 @@ func (s *Service) deliver(ctx context.Context, from peer.ID, all []bond.Commitme
 	defer renewal.Wait()
 	defer stop()
 	renewal.Go(func() { s.keepPending(renewing, cmp.Or(from, s.self), all) })
-	for i, c := range all {
-		if holders[i] != nil {
-			s.advertiseLater(c.Object)
-			meter.of(1, i)(c.Object.Size)
-			meter.of(2, i)(c.Object.Size)
-			continue
-		}
-		weight := min(max(c.Object.DAGSize, leastPush), mostPush)
-		if s.pushes.Acquire(pushing, weight) != nil {
-			break
+	start := func(i int) error {
+		release, err := s.pushes.take(pushing, all[i].Object.DAGSize)
+		if err != nil {
+			return err
 		}
 		g.Go(func() (err error) {
-			defer s.pushes.Release(weight)
+			defer release()
 			if from == "" {
-				s.advertiseLater(c.Object)
+				s.advertiseLater(all[i].Object)
 			}
-			holders[i], err = s.pushCopies(pushing, c, from, meter.of(1, i), meter.of(2, i))
+			holders[i], err = s.pushCopies(pushing, all[i], from, meter.of(1, i), meter.of(2, i))
 			return err
 		})
+		return nil
 	}
+	follow := func(i int) (err error) {
+		if holders[i], err = s.awaitParcel(pushing, consigned[i]); err != nil {
+			return err
+		} else if holders[i] == nil {
+			return start(i)
+		}
+		s.advertiseLater(all[i].Object)
+		meter.of(1, i)(all[i].Object.Size)
+		meter.of(2, i)(all[i].Object.Size)
+		return nil
+	}
+	lane := func(parcelled bool, step func(int) error) error {
+		for i, c := range consigned {
+			if (c.parcel != nil) != parcelled {
+				continue
+			}
+			if err := step(i); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	g.Go(func() error { return lane(true, follow) })
+	g.Go(func() error { return lane(false, start) })
 	if err := cmp.Or(g.Wait(), ctx.Err()); err != nil {
 		return nil, err
 	}
