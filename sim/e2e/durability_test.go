@@ -187,8 +187,16 @@ func TestProviderCatchesUp(t *testing.T) {
 
 func TestRotIsHealedAndDiscardingSuspends(t *testing.T) {
 	t.Parallel()
-	providers, members := newChannel(t, 3, 1)
-	owner, user, honest, careless := providers[0], members[0], providers[1], providers[2]
+	providers, user := []*proc.Node{newHome(t), newHome(t), newHome(t)}, newNode(t)
+	owner, honest, careless := providers[0], providers[1], providers[2]
+	for _, p := range providers {
+		setConfig(t, p, "scrub-rate = '1GiB'\n") // a short pass keeps the rest after it at its least
+		ok(t, p.Start(t.Context()))
+	}
+	must(t, owner, "channel", "create", "lab")
+	ok(t, owner.Admit(t.Context(), honest, "provider"))
+	ok(t, owner.Admit(t.Context(), careless, "provider"))
+	ok(t, owner.Admit(t.Context(), user, "member"))
 	files := putSome(t, user, 0, 200)
 	awaitCopies(t, user, files, providers, 3)
 	bond := recordOf(t, user, honest).Bond
