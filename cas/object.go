@@ -2,6 +2,7 @@ package cas
 
 import (
 	"context"
+
 	"github.com/ipfs/go-cid"
 
 	"github.com/surety-store/surety/internal/codec"

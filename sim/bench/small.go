@@ -50,8 +50,9 @@ func benchSmall(ctx context.Context, o options, dir string) ([]verdict, error) {
 		_, err := putSmall(ctx, c, newNoise())
 		return err
 	}
-	turns := []func() error{t.repeated(putByCommand, s.program(), shortRuns, byCommand), t.repeated(putByClient, library, shortRuns, byClient)}
+	singles := []func() error{t.repeated(putByCommand, s.program(), shortRuns, byCommand), t.repeated(putByClient, library, shortRuns, byClient)}
 	var crowds []string
+	var turns []func() error
 	for _, clients := range []int{64, 256} {
 		job, all := fmt.Sprintf("%s puts from %d clients", count(o.puts), clients), make([]smallFile, o.puts)
 		crowds = append(crowds, job)
@@ -60,8 +61,11 @@ func benchSmall(ctx context.Context, o options, dir string) ([]verdict, error) {
 			func() error { return s.checkSmall(ctx, all[:min(readBack, len(all))]) },
 		))
 	}
-	// The first put makes the account's bag.
-	if err := steps(byClient, func() error { return inRounds(o.rounds, turn(), turns...) }); err != nil {
+	// The first put makes the account's bag. Single puts come before the crowds, which leave work behind.
+	rounds := func(turns []func() error) func() error {
+		return func() error { return inRounds(o.rounds, turn(), turns...) }
+	}
+	if err := steps(byClient, rounds(singles), rounds(turns)); err != nil {
 		return nil, err
 	}
 	heading("Small puts on four providers")
